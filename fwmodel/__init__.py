@@ -1,0 +1,1 @@
+"""A conditional gradient solver for structured CVXPY problems."""

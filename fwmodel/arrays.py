@@ -1,0 +1,46 @@
+"""Array types and the few array helpers that every floor uses."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Index = NDArray[Any]
+Mask = NDArray[Any]
+
+EPSILON = float(np.finfo(float).eps)
+TINY = 1e-300
+
+
+def scale_rows(scale: Array, values: Array) -> Array:
+    """Multiply a vector, or each column of a matrix, by `scale`."""
+    return scale * values if values.ndim == 1 else scale[:, None] * values
+
+
+def length(vector: Array) -> float:
+    """The Euclidean norm, without the call overhead of `numpy.linalg.norm`."""
+    return float(np.vdot(vector, vector).real) ** 0.5
+
+
+def row_norms(rows: Array, order: float) -> Array:
+    """The ℓ_order norm of each row, safe from overflow and underflow."""
+    sizes = np.abs(rows)
+    largest = sizes.max(axis=1)
+    if order == np.inf:
+        return largest
+    unit = np.where(largest > 0, largest, 1.0)
+    return largest * ((sizes / unit[:, None]) ** order).sum(axis=1) ** (1 / order)
+
+
+def is_range(index: Index) -> bool:
+    """Whether `index` counts up in steps of one."""
+    if index.size == 0 or index[-1] - index[0] != index.size - 1:
+        return False
+    return bool((index[1:] > index[:-1]).all())
+
+
+def is_uniform(values: Array) -> bool:
+    """Whether all entries agree to round-off."""
+    first = values.flat[0]
+    return bool((np.abs(values - first) <= 8 * EPSILON * abs(first)).all())

@@ -1,0 +1,149 @@
+"""Maps given by a stored matrix. None of them copies it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from fwmodel.arrays import Array, Index, scale_rows
+from fwmodel.linear.base import LinearMap
+
+# Below this many entries a full product is quicker than looking for zeros.
+COLUMN_READ_ENTRIES = 100_000
+
+
+class Dense(LinearMap):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.shape = (matrix.shape[0], matrix.shape[1])
+
+    def apply(self, x: Array) -> Array:
+        if x.ndim == 1 and self.matrix.size > COLUMN_READ_ENTRIES:
+            # A strided column wastes most of each cache line that it reads.
+            limit = x.size // (5 if self.matrix.flags.f_contiguous else 50)
+            if np.count_nonzero(x) <= limit:
+                support = np.flatnonzero(x)
+                return self.columns(support) @ x[support]
+        return self.matrix @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return self.matrix.T @ y
+
+    @property
+    def cost(self) -> float:
+        return float(self.matrix.size)
+
+    def columns(self, index: Index) -> Array:
+        if self.matrix.flags.c_contiguous:
+            return self.matrix.take(index, axis=1)
+        return self.matrix.T[index].T
+
+    def rows(self, index: Index) -> sp.csr_array:
+        return sp.csr_array(self.matrix[index])
+
+    def to_dense(self) -> Array:
+        return self.matrix
+
+    def column_energy(self, weights: Array) -> Array:
+        if weights.size and (weights == weights[0]).all():
+            return weights[0] * self._column_squares
+        return np.einsum("i,ij,ij->j", weights, self.matrix, self.matrix)
+
+    def row_energy(self, weights: Array) -> Array:
+        return np.einsum("j,ij,ij->i", weights, self.matrix, self.matrix)
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    @cached_property
+    def _column_squares(self) -> Array:
+        return np.einsum("ij,ij->j", self.matrix, self.matrix)
+
+
+class Sparse(LinearMap):
+    def __init__(self, matrix: Any) -> None:
+        self.matrix = matrix if isinstance(matrix, sp.csr_array | sp.csc_array) else sp.csr_array(matrix)
+        self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+
+    def apply(self, x: Array) -> Array:
+        return self.matrix @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return self._transposed @ y
+
+    @property
+    def cost(self) -> float:
+        return 6.0 * (self.matrix.nnz + self.shape[0])
+
+    @property
+    def stored_entries(self) -> float:
+        return float(self.matrix.nnz)
+
+    def columns(self, index: Index) -> Array:
+        return self.matrix[:, index].toarray()
+
+    def rows(self, index: Index) -> sp.csr_array:
+        return self.to_sparse()[index]
+
+    def to_dense(self) -> Array:
+        return self.matrix.toarray()
+
+    def to_sparse(self) -> sp.csr_array:
+        return self.matrix.tocsr()
+
+    def column_energy(self, weights: Array) -> Array:
+        return self._squares.T @ weights
+
+    def row_energy(self, weights: Array) -> Array:
+        return self._squares @ weights
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal()
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.matrix.T
+
+    @cached_property
+    def _squares(self) -> Any:
+        return self.matrix.power(2)
+
+
+class Diagonal(LinearMap):
+    def __init__(self, entries: Array) -> None:
+        self.entries = entries
+        self.shape = (entries.size, entries.size)
+
+    def apply(self, x: Array) -> Array:
+        return scale_rows(self.entries, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return scale_rows(self.entries, y)
+
+    @property
+    def stored_entries(self) -> float:
+        return float(self.entries.size)
+
+    def rows(self, index: Index) -> sp.csr_array:
+        return gather(index, self.shape[1], self.entries[index]).matrix
+
+    def column_energy(self, weights: Array) -> Array:
+        return weights * self.entries**2
+
+    def row_energy(self, weights: Array) -> Array:
+        return weights * self.entries**2
+
+    def diagonal(self) -> Array:
+        return self.entries
+
+
+def gather(index: Index, width: int, scale: Array | None = None) -> Sparse:
+    """The map x ↦ scale·x[index]."""
+    entries = np.ones(index.size) if scale is None else scale
+    return Sparse(sp.csr_array((entries, index, np.arange(index.size + 1)), shape=(index.size, width)))
+
+
+def matrix_map(matrix: Any) -> LinearMap:
+    """The map of a dense or sparse matrix."""
+    return Sparse(matrix) if sp.issparse(matrix) else Dense(matrix)

@@ -1,0 +1,218 @@
+"""A separable block cut by one linear row per group: simplices, knapsacks, the SVM dual's set."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fwmodel.arrays import EPSILON, Array, is_uniform
+from fwmodel.linear import DiagonalPlusRankOnes, RankOnes
+from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient
+from fwmodel.oracles.penalties import Entropy
+from fwmodel.oracles.search import Trial, find_multipliers, row_sums, threshold
+from fwmodel.oracles.separable import Separable
+
+
+@dataclass(frozen=True, eq=False)
+class Budget(Block):
+    """`base`, with least[k] ≤ ⟨rows[k], x_k⟩ ≤ most[k] for each run x_k of x. No row holds a zero."""
+
+    base: Separable
+    rows: Array
+    least: Array
+    most: Array
+
+    @property
+    def size(self) -> int:
+        return self.base.size
+
+    @cached_property
+    def has_linear_oracle(self) -> bool:
+        return self._tight.has_linear_oracle
+
+    def describe(self) -> str:
+        shape = "box cut by a row" if np.isfinite([self.base.lower, self.base.upper]).any() else "slab"
+        if self._has_corner:
+            shape = "simplex" if self._is_uncapped else "capped simplex"
+        repeats = f" × {len(self.rows)}" if len(self.rows) > 1 else ""
+        return shape + repeats + self.base.describe_penalties()
+
+    def value(self, x: Array) -> float:
+        return self.base.value(x)
+
+    def extent(self) -> tuple[Array, Array]:
+        return self._tight.extent()
+
+    def domain(self) -> "Budget":
+        return replace(self, base=self.base.domain()) if self.base.penalties else self
+
+    def floor(self) -> float:
+        return self.base.floor()
+
+    def minimize_linear(self, cost: Array) -> Array:
+        if self._is_uncapped and not self.base.penalties:
+            return self._best_corner(cost)
+        if not (self.base.ridge or self.base.curved):
+            return self._fill_cheapest_first(cost)
+        if self._is_softmax:
+            return self._softmax(cost)
+        zeros = np.zeros(self.size)
+        return self._solve(self._tight, cost, zeros, zeros)[0]
+
+    def prox(self, cost: Array, anchor: Array, metric: Array) -> Proximal:
+        point, multipliers = self._solve(self.base, cost, anchor, metric)
+
+        def face() -> Face:
+            active = (multipliers != 0) | (self.least == self.most)
+            return face_along(self.base.response(point, metric), self.rows * active[:, None])
+
+        def forces() -> Forces:
+            budget = (multipliers[:, None] * self.rows).ravel()
+            rest = subgradient(cost, anchor, metric, point) - budget
+            return {Role.BUDGET: budget, **self.base.split(rest, point)}
+
+        return Proximal(point, face, forces)
+
+    def _solve(self, base: Separable, cost: Array, anchor: Array, metric: Array) -> tuple[Array, Array]:
+        rows, shape = self.rows, self.rows.shape
+        target, binding = self.most, np.ones(len(rows), dtype=bool)
+        if (self.least < self.most).any():
+            unconstrained = base.solve(cost, anchor, metric)
+            usage = row_sums(rows * unconstrained.reshape(shape))
+            target = np.clip(usage, self.least, self.most)
+            binding = target != usage
+            if not binding.any():
+                return unconstrained, np.zeros(len(rows))
+
+        def evaluate(multipliers: Array) -> Trial:
+            flat = base.solve(cost + (multipliers[:, None] * rows).ravel(), anchor, metric)
+            points = flat.reshape(shape)
+            used = rows * points
+            excess, magnitude = row_sums(used) - target, row_sums(np.abs(used))
+            solved = np.abs(excess) <= 8 * EPSILON * magnitude
+            if solved.all():
+                return Trial(points, np.zeros(len(rows)), excess)
+            moves = base.response(flat, metric).reshape(shape) * rows
+            step = excess / row_sums(moves * rows)
+            near = (np.abs(excess) <= 1e-9 * magnitude) & np.isfinite(step)
+            if near.any():
+                # The multiplier has run out of digits: take the last step on the points themselves.
+                moved = np.clip(flat - (np.where(near, step, 0.0)[:, None] * moves).ravel(), *base.extent())
+                points = np.where(near[:, None], moved.reshape(shape), points)
+                solved |= np.abs(row_sums(rows * points) - target) <= 8 * EPSILON * magnitude
+            return Trial(points, np.where(solved, 0.0, excess), step)
+
+        def spread() -> Array:
+            return np.abs((cost - metric * anchor).reshape(shape) / rows).max(axis=1)
+
+        guess = np.where(binding, self._guess(base, cost, anchor, metric, target), 0.0)
+        points, multipliers = find_multipliers(evaluate, guess, spread)
+        return np.minimum(np.maximum(points.ravel(), base.lower), base.upper), multipliers
+
+    def _guess(self, base: Separable, cost: Array, anchor: Array, metric: Array, target: Array) -> Array:
+        rows, shape = self.rows, self.rows.shape
+        if base.ridge:
+            cost, metric = (
+                cost + base.ridge.curvature * (anchor - base.ridge.centre),
+                metric + base.ridge.curvature,
+            )
+        if self._is_uncapped and not (base.curved or base.kink) and metric.all():
+            heights = rows * (anchor - cost / metric - base.lower).reshape(shape)
+            return threshold(heights, rows**2 / metric.reshape(shape), target - self._spent_at_corner)
+        # Else suppose that the anchor's face is still the right one.
+        if base.curved:
+            cost = cost + np.nan_to_num(base.curved.slope(anchor - base.curved.centre), posinf=0, neginf=0)
+        moves = base.response(anchor, metric).reshape(shape) * rows
+        guess = -row_sums(moves * cost.reshape(shape)) / row_sums(moves * rows)
+        if np.isfinite(guess).all():
+            return guess
+        return np.where(np.isfinite(guess), guess, -(cost.reshape(shape) / rows).min(axis=1))
+
+    def _best_corner(self, cost: Array) -> Array:
+        rates = cost.reshape(self.rows.shape) / self.rows
+        best = rates.argmin(axis=1) + np.arange(0, self.size, rates.shape[1])
+        spend = np.where(rates.take(best) < 0, self.most, self.least) - self._spent_at_corner
+        vertex = self.base.lower.copy()
+        vertex[best] += np.maximum(spend, 0.0) / self.rows.take(best)
+        return vertex
+
+    def _softmax(self, cost: Array) -> Array:
+        assert self.base.curved
+        scores = (-cost / self.base.curved.weights).reshape(self.rows.shape)
+        shares = np.exp(scores - scores.max(axis=1, keepdims=True))
+        totals = (self.most - self._spent_at_corner) / row_sums(shares * self.rows)
+        return self.base.lower + (shares * totals[:, None]).ravel()
+
+    def _fill_cheapest_first(self, cost: Array) -> Array:
+        """A continuous knapsack. A kink cuts its entry into two items."""
+        rows, shape, kink = self.rows, self.rows.shape, self.base.kink
+        lower, upper = self.extent()
+        items = [(cost, upper - lower)]
+        if kink:
+            middle = np.clip(kink.at, lower, upper)
+            items = [(cost - kink.down, middle - lower), (cost + kink.up, upper - middle)]
+        rates = np.hstack([slope.reshape(shape) / rows for slope, _ in items])
+        room = np.hstack([span.reshape(shape) * np.abs(rows) for _, span in items])
+        empty = np.where(rows > 0, lower.reshape(shape), upper.reshape(shape))
+        spent = row_sums(rows * empty)
+        amount = np.clip(row_sums(room * (rates < 0)), self.least - spent, self.most - spent)
+        order = np.argsort(rates, axis=1) + np.arange(0, rates.size, rates.shape[1])[:, None]
+        ranked = room.take(order)
+        before = np.hstack([np.zeros((len(rows), 1)), ranked[:, :-1].cumsum(axis=1)])
+        filled = np.empty(rates.size)
+        filled[order] = np.minimum(np.maximum(amount[:, None] - before, 0.0), ranked)
+        vertex = empty + filled.reshape(len(rows), len(items), -1).sum(axis=1) / rows
+        return np.minimum(np.maximum(vertex.ravel(), lower), upper)
+
+    @cached_property
+    def _implied(self) -> tuple[Array, Array]:
+        """The bounds on each entry that follow from the row and the other entries' bounds."""
+        ends = [self.rows * bound.reshape(self.rows.shape) for bound in self.base.extent()]
+        least = (self.least[:, None] - _sum_of_others(np.maximum(*ends), np.inf)) / self.rows
+        most = (self.most[:, None] - _sum_of_others(np.minimum(*ends), -np.inf)) / self.rows
+        return np.minimum(least, most).ravel(), np.maximum(least, most).ravel()
+
+    @cached_property
+    def _tight(self) -> Separable:
+        lower, upper = (np.clip(bound, *self.base.extent()) for bound in self._implied)
+        return replace(self.base, lower=lower, upper=upper)
+
+    @cached_property
+    def _has_corner(self) -> bool:
+        return bool(
+            (self.rows > 0).all() and np.isfinite(self.base.lower).all() and (self.most < np.inf).all()
+        )
+
+    @cached_property
+    def _is_uncapped(self) -> bool:
+        return self._has_corner and bool((self.base.upper >= self._implied[1]).all())
+
+    @cached_property
+    def _spent_at_corner(self) -> Array:
+        return row_sums(self.rows * self.base.lower.reshape(self.rows.shape))
+
+    @cached_property
+    def _is_softmax(self) -> bool:
+        entropy = self.base.curved
+        if not isinstance(entropy, Entropy) or len(self.base.penalties) > 1 or not self._is_uncapped:
+            return False
+        exact = (self.least == self.most).all() and (entropy.centre == self.base.lower).all()
+        return bool(exact) and is_uniform(entropy.weights) and is_uniform(self.rows)
+
+
+def face_along(response: Array, normals: Array) -> Face:
+    """The face whose entries answer by `response`, but keep level along each row of `normals`."""
+    index = np.flatnonzero(response)
+    moves = response.reshape(normals.shape) * normals
+    stiffness = row_sums(moves * normals)
+    counts = np.bincount(index // normals.shape[1], minlength=len(normals))
+    gains = np.where(stiffness > 1e-290, -1 / stiffness, 0.0)
+    bend = RankOnes(moves.take(index), counts[counts > 0], gains[counts > 0])
+    return Face(index, DiagonalPlusRankOnes(response[index], [bend]))
+
+
+def _sum_of_others(values: Array, infinity: float) -> Array:
+    infinite = np.isinf(values)
+    finite = np.where(infinite, 0.0, values)
+    others_infinite = infinite.sum(axis=1, keepdims=True) > infinite
+    return np.where(others_infinite, infinity, row_sums(finite)[:, None] - finite)

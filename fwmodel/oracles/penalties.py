@@ -1,0 +1,103 @@
+"""Convex penalties on single entries. A weight of zero leaves an entry out."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import wrightomega, xlogy
+
+from fwmodel.arrays import Array
+
+
+@dataclass(frozen=True)
+class Kink:
+    """Σ up·max(x − at, 0) + down·max(at − x, 0)."""
+
+    at: Array
+    up: Array
+    down: Array
+
+    def value(self, x: Array) -> float:
+        shifted = x - self.at
+        return float(np.maximum(self.up * shifted, -self.down * shifted).sum())
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """Σ ½·curvature·(x − centre)²."""
+
+    curvature: Array
+    centre: Array
+
+    def value(self, x: Array) -> float:
+        return float(self.curvature @ (x - self.centre) ** 2) / 2
+
+
+@dataclass(frozen=True)
+class PowerPenalty:
+    """Σ weights·|x − centre|ᵖ, for p > 1."""
+
+    weights: Array
+    centre: Array
+    p: float
+
+    def value(self, x: Array) -> float:
+        return float(self.weights @ np.abs(x - self.centre) ** self.p)
+
+    def floor(self) -> float:
+        return 0.0
+
+    def slope(self, shifted: Array) -> Array:
+        return self.weights * self.p * np.copysign(np.abs(shifted) ** (self.p - 1), shifted)
+
+    def curvature(self, shifted: Array) -> Array:
+        return self.weights * self.p * (self.p - 1) * np.abs(shifted) ** (self.p - 2)
+
+    def balance(self, force: Array, stiffness: Array) -> Array:
+        """The u with stiffness·u + slope(u) = force."""
+        pull, exponent = self.weights * self.p, self.p - 1
+        if exponent >= 1:
+            return np.copysign(_convex_root(stiffness, pull, exponent, np.abs(force)), force)
+        return np.copysign(
+            _convex_root(pull, stiffness, 1 / exponent, np.abs(force)) ** (1 / exponent), force
+        )
+
+
+@dataclass(frozen=True)
+class Entropy:
+    """Σ weights·u·log u, where u = x − centre ≥ 0."""
+
+    weights: Array
+    centre: Array
+
+    def value(self, x: Array) -> float:
+        shifted = np.maximum(x - self.centre, 0.0)
+        return float(self.weights @ xlogy(shifted, shifted))
+
+    def floor(self) -> float:
+        return -float(self.weights.sum()) / np.e
+
+    def slope(self, shifted: Array) -> Array:
+        return self.weights * (np.log(shifted) + 1)
+
+    def curvature(self, shifted: Array) -> Array:
+        return self.weights / shifted
+
+    def balance(self, force: Array, stiffness: Array) -> Array:
+        """The u with stiffness·u + slope(u) = force."""
+        exponent, ratio = force / self.weights - 1, stiffness / self.weights
+        if not stiffness.any():
+            return np.exp(np.minimum(exponent, 300.0))
+        loose = np.exp(np.minimum(exponent, 300.0))
+        return np.where(ratio * loose > 1e-16, wrightomega(exponent + np.log(ratio)) / ratio, loose)
+
+
+def _convex_root(linear: Array, curved: Array, exponent: float, target: Array) -> Array:
+    """The y ≥ 0 with linear·y + curved·y^exponent = target. Newton's method falls to it from above."""
+    y = np.where(target > 0, np.minimum(target / linear, (target / curved) ** (1 / exponent)), 0.0)
+    for _ in range(60):
+        bend = curved * y ** (exponent - 1)
+        step = np.fmax(((linear + bend) * y - target) / (linear + exponent * bend), 0.0)
+        y = y - step
+        if not (step > 1e-8 * y).any():
+            break
+    return y

@@ -1,0 +1,100 @@
+"""The search for one multiplier per row, shared by budgets and balls."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fwmodel.arrays import EPSILON, Array
+
+
+class Trial(NamedTuple):
+    """The rows' points at some multipliers. `excess` falls as a multiplier rises, and is 0 when solved."""
+
+    points: Array
+    excess: Array
+    newton_step: Array
+
+
+def find_multipliers(
+    evaluate: Callable[[Array], Trial], guess: Array, spread: Callable[[], Array], least: float = -np.inf
+) -> tuple[Array, Array]:
+    """Safeguarded Newton on all rows at once. Returns the points and the multipliers.
+
+    Where the excess jumps across zero, as it does for a linear cost, the points on both sides are blended.
+    """
+    multipliers, trial = guess, evaluate(guess)
+    if not trial.excess.any():
+        return trial.points, multipliers
+    below, above = _Side(trial, least), _Side(trial, np.inf)
+    stride = np.where(np.isfinite(stride := spread()) & (stride > 0), stride, 1.0)
+    finest = EPSILON**2 * stride
+    for count in range(300):
+        below.update(trial, multipliers, trial.excess > 0)
+        above.update(trial, multipliers, trial.excess < 0)
+        resolution = 4 * EPSILON * np.abs(multipliers) + finest
+        width = above.multipliers - below.multipliers
+        open_rows = (trial.excess != 0) & ~((width <= resolution) & (below.excess > 0))
+        if not open_rows.any():
+            break
+        way = np.sign(trial.excess)
+        newton = multipliers + way * np.maximum(np.abs(trial.newton_step), resolution / 2)
+        trusted = (newton > below.multipliers) & (newton < above.multipliers)
+        if count > 8 and count % 2:
+            trusted &= np.abs(trial.newton_step) <= 1e-6 * np.abs(multipliers)
+        if not trusted[open_rows].all():
+            fallback = np.where(width < np.inf, _between(below, above, count), multipliers + way * stride)
+            newton = np.where(trusted, newton, fallback)
+            stride = np.where(trusted, stride, np.maximum(4 * stride, np.abs(multipliers)))
+        multipliers = np.where(open_rows, newton, multipliers)
+        trial = evaluate(multipliers)
+    jumps = (trial.excess != 0) & (below.excess > 0) & (above.excess < 0)
+    if not jumps.any():
+        return trial.points, multipliers
+    share = (above.excess / (above.excess - below.excess))[:, None]
+    blend = np.where(share > 0, above.points + share * (below.points - above.points), above.points)
+    return np.where(jumps[:, None], blend, trial.points), multipliers
+
+
+class _Side:
+    """The nearest trial so far on one side of each row's root."""
+
+    def __init__(self, trial: Trial, multiplier: float) -> None:
+        self.points = trial.points
+        self.excess = np.zeros(trial.excess.size)
+        self.multipliers = np.full(trial.excess.size, multiplier)
+
+    def update(self, trial: Trial, multipliers: Array, rows: Array) -> None:
+        if rows.all():
+            self.points, self.excess, self.multipliers = trial.points, trial.excess, multipliers
+        elif rows.any():
+            self.points = np.where(rows[:, None], trial.points, self.points)
+            self.excess = np.where(rows, trial.excess, self.excess)
+            self.multipliers = np.where(rows, multipliers, self.multipliers)
+
+
+def _between(below: _Side, above: _Side, count: int) -> Array:
+    """Take turns at the secant and at halving; a bracket over many decades is halved in the exponent."""
+    low, high = below.multipliers, above.multipliers
+    small, large = np.minimum(np.abs(low), np.abs(high)), np.maximum(np.abs(low), np.abs(high))
+    geometric = np.sign(low + high) * np.sqrt(np.maximum(small, 1e-4 * large)) * np.sqrt(large)
+    middle = np.where((low * high >= 0) & (large > 16 * small), geometric, (low + high) / 2)
+    if count % 2:
+        return middle
+    secant = low + (high - low) * below.excess / (below.excess - above.excess)
+    return np.where((secant > low) & (secant < high), secant, middle)
+
+
+def threshold(heights: Array, rates: Array, total: Array) -> Array:
+    """For each row, the μ with Σ max(heights − μ·rates, 0) = total. Rates are positive."""
+    if (rates == rates[:, :1]).all():
+        tops = np.sort(heights, axis=1)[:, ::-1].cumsum(axis=1)
+        return ((tops - total[:, None]) / np.arange(1, tops.shape[1] + 1)).max(axis=1) / rates[:, 0]
+    order = np.argsort(-heights / rates, axis=1) + np.arange(0, rates.size, rates.shape[1])[:, None]
+    tops = heights.take(order).cumsum(axis=1)
+    return ((tops - total[:, None]) / rates.take(order).cumsum(axis=1)).max(axis=1)
+
+
+def row_sums(rows: Array) -> Array:
+    # NumPy's own reduction is slow over short rows.
+    return rows.sum(axis=1) if len(rows) < 20 else rows @ np.ones(rows.shape[1])

@@ -1,0 +1,1 @@
+"""The smooth part f: functions with derivatives, and their sum over linear maps."""
