@@ -26,7 +26,7 @@ def length(vector: Array) -> float:
 def row_norms(rows: Array, order: float) -> Array:
     """The ℓ_order norm of each row, safe from overflow and underflow."""
     sizes = np.abs(rows)
-    largest = sizes.max(axis=1)
+    largest = sizes.max(axis=1, initial=0.0)
     if order == np.inf:
         return largest
     unit = np.where(largest > 0, largest, 1.0)

@@ -24,6 +24,13 @@ class RankOnes:
         sums = np.add.reduceat(scale_rows(self.vector, x), np.cumsum(self.counts) - self.counts, axis=0)
         return scale_rows(self.vector, np.repeat(scale_rows(self.gains, sums), self.counts, axis=0))
 
+    def placed(self, index: Index, size: int) -> "RankOnes":
+        """The same terms on the entries `index`, in rising order, of a vector of `size` entries."""
+        vector = np.zeros(size)
+        vector[index] = self.vector
+        starts = index[np.cumsum(self.counts)[:-1]]
+        return RankOnes(vector, np.diff(np.concatenate([[0], starts, [size]])), self.gains)
+
     def vectors(self) -> sp.csc_array:
         starts = np.concatenate([[0], np.cumsum(self.counts)])
         parts = (self.vector, np.arange(self.vector.size), starts)

@@ -79,7 +79,13 @@ class Ball(Block):
                 parts = self._penalized(multipliers).split(total, point)
                 return {Role.SET: parts[Role.PENALTY], Role.BOUNDS: parts[Role.BOUNDS]}
             ball = (multipliers[:, None] * self._normals(point)).ravel()
-            return {Role.SET: ball, **self.base.split(total - ball, point)}
+            parts = self.base.split(total - ball, point)
+            if self.q < 2:
+                # Near the centre the normal turns faster than the point's digits can show.
+                steep = (np.abs(self._unit(point)) < 1e-3) & (multipliers > 0)[:, None]
+                rest = self.base.without_smooth(total, point) - parts[Role.PENALTY] - parts[Role.BOUNDS]
+                ball = np.where(steep.ravel(), rest, ball)
+            return {Role.SET: ball, **parts}
 
         return Proximal(point, face, forces)
 

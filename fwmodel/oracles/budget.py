@@ -60,7 +60,7 @@ class Budget(Block):
         return self._solve(self._tight, cost, zeros, zeros)[0]
 
     def prox(self, cost: Array, anchor: Array, metric: Array) -> Proximal:
-        point, multipliers = self._solve(self.base, cost, anchor, metric)
+        point, multipliers = self._solve(self._roomy, cost, anchor, metric)
 
         def face() -> Face:
             active = (multipliers != 0) | (self.least == self.most)
@@ -175,6 +175,18 @@ class Budget(Block):
     @cached_property
     def _tight(self) -> Separable:
         lower, upper = (np.clip(bound, *self.base.extent()) for bound in self._implied)
+        return replace(self.base, lower=lower, upper=upper)
+
+    @cached_property
+    def _roomy(self) -> Separable:
+        """`base` inside a box that never binds, which keeps trial points near the set."""
+        lower, upper = self.extent()
+        margin = np.abs(lower) + np.abs(upper)
+        margin = 1e3 * np.where(margin > 0, margin, 1.0)
+        lower, upper = (
+            np.maximum(self.base.lower, lower - margin),
+            np.minimum(self.base.upper, upper + margin),
+        )
         return replace(self.base, lower=lower, upper=upper)
 
     @cached_property

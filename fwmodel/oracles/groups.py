@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fwmodel.arrays import Array, Index
+from fwmodel.arrays import Array, Index, row_norms
 from fwmodel.linear import DiagonalPlusRankOnes, RankOnes
 from fwmodel.oracles.base import Block, Face, Proximal, Role, subgradient
 
@@ -39,7 +39,10 @@ class Groups(Block):
         return -reach, reach
 
     def domain(self) -> Block:
-        return replace(self, inner=self.inner.domain())
+        return self if self.inner.domain() is self.inner else replace(self, inner=self.inner.domain())
+
+    def floor(self) -> float:
+        return self.inner.floor()
 
     def level_minimum(self, cost: Array, level: float) -> float:
         return self.inner.level_minimum(-self._norms(cost), level)
@@ -58,16 +61,20 @@ class Groups(Block):
         def face() -> Face:
             radial = inner.face()
             assert isinstance(radial.response, DiagonalPlusRankOnes)
-            groups = radial.index
-            index = np.flatnonzero(self._spread(np.bincount(groups, minlength=norms.size)))
-            counts = self.counts[groups]
+            # A group whose norm is pinned can still turn.
+            moving = shrink != 0
+            moving[radial.index] = True
+            groups, index = np.flatnonzero(moving), np.flatnonzero(self._spread(moving))
+            counts, places = self.counts[groups], np.searchsorted(groups, radial.index)
             unit = target[index] / np.repeat(np.where(norms > 0, norms, 1.0)[groups], counts)
-            across = np.where(norms > 0, shrink, 1.0)[groups] / group_metric[groups]
-            bends = [RankOnes(unit, counts, radial.response.entries - across)]
+            along = np.zeros(groups.size)
+            along[places] = radial.response.entries
+            across = np.where(norms[groups] > 0, (shrink / group_metric)[groups], along)
+            bends = [RankOnes(unit, counts, along - across)]
             for bend in radial.response.bends:
-                bends.append(
-                    RankOnes(unit * np.repeat(bend.vector, counts), np.array([index.size]), bend.gains)
-                )
+                wide = bend.placed(places, groups.size)
+                runs = np.add.reduceat(counts, np.cumsum(wide.counts) - wide.counts)
+                bends.append(RankOnes(unit * np.repeat(wide.vector, counts), runs, wide.gains))
             return Face(index, DiagonalPlusRankOnes(np.repeat(across, counts), bends))
 
         role = Role.SET if self.has_linear_oracle else Role.PENALTY
@@ -105,7 +112,7 @@ class SecondOrderCones(Block):
 
     def prox(self, cost: Array, anchor: Array, metric: Array) -> Proximal:
         target = (anchor - cost / metric).reshape(self.count, -1)
-        heights, norms = target[:, 0], np.linalg.norm(target[:, 1:], axis=1)
+        heights, norms = target[:, 0], row_norms(target[:, 1:], 2)
         outside = norms > np.abs(heights)
         keep = np.where(outside, (1 + heights / np.where(outside, norms, 1.0)) / 2, heights > 0)
         rows = target * keep[:, None]

@@ -63,7 +63,7 @@ class Symmetric:
 
     def unpack(self, vectors: Array) -> Array:
         end = self.rank + self.above.size
-        off = vectors[..., self.rank : end] / ROOT_TWO
+        off: Array = vectors[..., self.rank : end] / ROOT_TWO
         if self.is_complex:
             off = off + 1j / ROOT_TWO * vectors[..., end:]
         flat = np.empty((*vectors.shape[:-1], self.rank**2), dtype=off.dtype)

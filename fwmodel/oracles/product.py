@@ -52,6 +52,8 @@ class Product(Block):
         return lower, upper
 
     def domain(self) -> "Product":
+        if all(block.domain() is block for block in self.blocks):
+            return self
         return Product([block.domain() for block in self.blocks])
 
     def floor(self) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array
+from fwmodel.arrays import EPSILON, TINY, Array
 
 
 class Trial(NamedTuple):
@@ -28,31 +28,41 @@ def find_multipliers(
         return trial.points, multipliers
     below, above = _Side(trial, least), _Side(trial, np.inf)
     stride = np.where(np.isfinite(stride := spread()) & (stride > 0), stride, 1.0)
-    finest = EPSILON**2 * stride
     for count in range(300):
         below.update(trial, multipliers, trial.excess > 0)
         above.update(trial, multipliers, trial.excess < 0)
-        resolution = 4 * EPSILON * np.abs(multipliers) + finest
+        resolution = 4 * EPSILON * np.abs(multipliers) + TINY
         width = above.multipliers - below.multipliers
-        open_rows = (trial.excess != 0) & ~((width <= resolution) & (below.excess > 0))
+        open_rows = (np.abs(trial.excess) > 0) & ~((width <= resolution) & (below.excess > 0))
         if not open_rows.any():
             break
         way = np.sign(trial.excess)
         newton = multipliers + way * np.maximum(np.abs(trial.newton_step), resolution / 2)
         trusted = (newton > below.multipliers) & (newton < above.multipliers)
         if count > 8 and count % 2:
-            trusted &= np.abs(trial.newton_step) <= 1e-6 * np.abs(multipliers)
+            trusted &= (np.abs(trial.newton_step) <= 1e-6 * np.abs(multipliers)) & (count < 24)
         if not trusted[open_rows].all():
-            fallback = np.where(width < np.inf, _between(below, above, count), multipliers + way * stride)
-            newton = np.where(trusted, newton, fallback)
-            stride = np.where(trusted, stride, np.maximum(4 * stride, np.abs(multipliers)))
+            outward = np.clip(multipliers + way * stride, -1 / TINY, 1 / TINY)
+            newton = np.where(
+                trusted, newton, np.where(width < np.inf, _between(below, above, count), outward)
+            )
+            growth = 4.0 ** max(1, count - 8)
+            stride = np.where(trusted, stride, np.maximum(growth * stride, np.abs(multipliers)))
+        if (newton == multipliers)[open_rows].all():
+            break
         multipliers = np.where(open_rows, newton, multipliers)
         trial = evaluate(multipliers)
     jumps = (trial.excess != 0) & (below.excess > 0) & (above.excess < 0)
     if not jumps.any():
         return trial.points, multipliers
-    share = (above.excess / (above.excess - below.excess))[:, None]
-    blend = np.where(share > 0, above.points + share * (below.points - above.points), above.points)
+    # Starting from the side nearer to the root keeps a distant side from swamping it.
+    shares = np.minimum(below.excess, -above.excess) / (below.excess - above.excess)
+    from_below = (below.excess < -above.excess)[:, None]
+    near, far = (
+        np.where(from_below, below.points, above.points),
+        np.where(from_below, above.points, below.points),
+    )
+    blend = np.where(shares[:, None] > 0, near + shares[:, None] * (far - near), near)
     return np.where(jumps[:, None], blend, trial.points), multipliers
 
 
@@ -77,11 +87,15 @@ def _between(below: _Side, above: _Side, count: int) -> Array:
     """Take turns at the secant and at halving; a bracket over many decades is halved in the exponent."""
     low, high = below.multipliers, above.multipliers
     small, large = np.minimum(np.abs(low), np.abs(high)), np.maximum(np.abs(low), np.abs(high))
-    geometric = np.sign(low + high) * np.sqrt(np.maximum(small, 1e-4 * large)) * np.sqrt(large)
-    middle = np.where((low * high >= 0) & (large > 16 * small), geometric, (low + high) / 2)
+    deepest = np.maximum(1e-4 ** max(1, count - 8) * large, TINY)
+    geometric = np.sign(low + high) * np.sqrt(np.maximum(small, deepest)) * np.sqrt(large)
+    straddles = (low < 0) & (high > 0)
+    middle = np.where(~straddles & (large > 16 * small), geometric, (low + high) / 2)
+    if count > 8:
+        middle[straddles] = 0.0
     if count % 2:
         return middle
-    secant = low + (high - low) * below.excess / (below.excess - above.excess)
+    secant = low + (high - low) * (below.excess / (below.excess - above.excess))
     return np.where((secant > low) & (secant < high), secant, middle)
 
 

@@ -130,11 +130,7 @@ class Separable(Block):
 
     def split(self, force: Array, point: Array) -> Forces:
         """Share a subgradient between the kink and the bounds, after the smooth penalties take theirs."""
-        if self.ridge:
-            force = force - self.ridge.curvature * (point - self.ridge.centre)
-        if self.curved:
-            slope = self.curved.slope(point - self.curved.centre)
-            force = np.where(np.isinf(slope), 0.0, force - np.nan_to_num(slope))
+        force = self.without_smooth(force, point)
         kink = np.zeros(self.size)
         if self.kink:
             least = np.where(point > self.kink.at, self.kink.up, -self.kink.down)
@@ -142,6 +138,15 @@ class Separable(Block):
             kink = np.clip(force, least, most)
         least, most = np.where(point <= self.lower, -np.inf, 0.0), np.where(point >= self.upper, np.inf, 0.0)
         return {Role.PENALTY: kink, Role.BOUNDS: np.clip(force - kink, least, most)}
+
+    def without_smooth(self, force: Array, point: Array) -> Array:
+        """A subgradient less the slopes of the smooth penalties."""
+        if self.ridge:
+            force = force - self.ridge.curvature * (point - self.ridge.centre)
+        if self.curved:
+            slope = self.curved.slope(point - self.curved.centre)
+            force = np.where(np.isinf(slope), 0.0, force - np.nan_to_num(slope))
+        return force
 
     def _smooth_root(self, cost: Array, anchor: Array, metric: Array) -> Array:
         """Where the slope vanishes, ignoring bounds and kink. NaN where it vanishes everywhere."""

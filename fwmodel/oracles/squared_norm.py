@@ -43,6 +43,9 @@ class SquaredNorm(Block):
     def domain(self) -> Block:
         return self.within.domain()
 
+    def floor(self) -> float:
+        return self.within.floor()
+
     def minimize_linear(self, cost: Array) -> Array:
         guess = float(row_norms((cost / self.scale)[None], self.p / (self.p - 1))[0]) / 2
         norm = self._fixed_norm(lambda block: block.minimize_linear(cost), guess)

@@ -1,6 +1,6 @@
 """Penalties that are support functions: max, sum_largest and norms."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,11 +38,15 @@ class Support(Block):
     def prox(self, cost: Array, anchor: Array, metric: Array) -> Proximal:
         target = anchor - cost / metric
         dual = self.dual.prox(-target, np.zeros(self.size), 1 / metric)
+        point = target - dual.point / metric
+        if (np.abs(point) < 1e-3 * np.abs(target)).any():
+            # The point is also the force that holds `dual`, whose zeros and ties are free of cancellation.
+            point = sum((force for role, force in dual.forces().items() if role != Role.PENALTY), 0 * point)
 
         def face() -> Face:
             return Face(np.arange(self.size), complement(dual.face(), 1 / metric))
 
-        return Proximal(target - dual.point / metric, face, lambda: {Role.PENALTY: dual.point})
+        return Proximal(point, face, lambda: {Role.PENALTY: dual.point})
 
 
 def complement(face: Face, metric: Array) -> DiagonalPlusRankOnes:
@@ -50,12 +54,8 @@ def complement(face: Face, metric: Array) -> DiagonalPlusRankOnes:
     assert isinstance(face.response, DiagonalPlusRankOnes)
     index, kept = face.index, np.ones(metric.size)
     kept[index] -= metric[index] * face.response.entries
-    bends = [replace(_widened(bend, index, metric), gains=-bend.gains) for bend in face.response.bends]
+    bends = [
+        RankOnes(metric[index] * bend.vector, bend.counts, -bend.gains).placed(index, metric.size)
+        for bend in face.response.bends
+    ]
     return DiagonalPlusRankOnes(metric * np.where(kept > 1e-15, kept, 0.0), bends)
-
-
-def _widened(bend: RankOnes, index: Array, scale: Array) -> RankOnes:
-    vector = np.zeros(scale.size)
-    vector[index] = scale[index] * bend.vector
-    starts = index[np.cumsum(bend.counts)[:-1]]
-    return RankOnes(vector, np.diff(np.concatenate([[0], starts, [scale.size]])), bend.gains)

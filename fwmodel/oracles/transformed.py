@@ -43,7 +43,7 @@ class Rescaled(Block):
         return np.minimum(*ends), np.maximum(*ends)
 
     def domain(self) -> Block:
-        return replace(self, inner=self.inner.domain())
+        return self if self.inner.domain() is self.inner else replace(self, inner=self.inner.domain())
 
     def floor(self) -> float:
         return self.inner.floor()
