@@ -94,12 +94,12 @@ class Budget(Block):
                 return Trial(points, np.zeros(len(rows)), excess)
             moves = base.response(flat, metric).reshape(shape) * rows
             step = excess / row_sums(moves * rows)
-            near = (np.abs(excess) <= 1e-9 * magnitude) & np.isfinite(step)
+            near = ~solved & (np.abs(excess) <= 1e-9 * magnitude)
             if near.any():
                 # The multiplier has run out of digits: take the last step on the points themselves.
-                moved = np.clip(flat - (np.where(near, step, 0.0)[:, None] * moves).ravel(), *base.extent())
-                points = np.where(near[:, None], moved.reshape(shape), points)
-                solved |= np.abs(row_sums(rows * points) - target) <= 8 * EPSILON * magnitude
+                moved = np.clip(flat - (step[:, None] * moves).ravel(), *base.extent()).reshape(shape)
+                near &= np.abs(row_sums(rows * moved) - target) <= 8 * EPSILON * magnitude
+                points, solved = np.where(near[:, None], moved, points), solved | near
             return Trial(points, np.where(solved, 0.0, excess), step)
 
         def spread() -> Array:

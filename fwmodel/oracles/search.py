@@ -28,6 +28,7 @@ def find_multipliers(
         return trial.points, multipliers
     below, above = _Side(trial, least), _Side(trial, np.inf)
     stride = np.where(np.isfinite(stride := spread()) & (stride > 0), stride, 1.0)
+    stride = np.maximum(stride, np.abs(guess))
     for count in range(300):
         below.update(trial, multipliers, trial.excess > 0)
         above.update(trial, multipliers, trial.excess < 0)

@@ -82,7 +82,8 @@ class SquaredNorm(Block):
     def _fixed_norm(self, oracle: Callable[[Block], Array], guess: float) -> float:
         def mismatch(log_norm: float) -> float:
             reached = self._norm(oracle(self._separated(np.exp(log_norm))))
-            return float(np.log(np.clip(reached, 1e-150, 1e150))) - log_norm
+            # NaN comes from a point that overflowed.
+            return float(np.log(max(reached, 1e-150) if reached < 1e150 else 1e150)) - log_norm
 
         # A larger t gives a point of smaller norm, so one step of the iteration brackets the root.
         first = float(np.log(guess or 1.0))
