@@ -54,7 +54,7 @@ class Function(ABC):
 
     @abstractmethod
     def hessian(self, z: Array, weights: Array) -> LinearMap:
-        """The Hessian of ⟨weights, value(z)⟩. It only guides steps, so it may be capped where it is infinite."""
+        """The Hessian of ⟨weights, value(z)⟩. It only guides steps, so infinite entries may be capped."""
 
     def jacobian(self, z: Array) -> LinearMap:
         runs = z.size // self.width

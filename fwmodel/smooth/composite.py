@@ -7,7 +7,7 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.linear import Implicit, LinearMap
-from fwmodel.smooth.base import Function
+from fwmodel.smooth.base import Curvature, Function
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,8 @@ class Stage:
 
 class Composite(Function):
     """z ↦ readout·outputs + z[direct], where the stages fill `outputs` in order."""
+
+    curvature = Curvature.UNKNOWN
 
     def __init__(self, stages: Sequence[Stage], readout: LinearMap, direct: slice | None) -> None:
         self.stages, self.readout, self.direct = tuple(stages), readout, direct

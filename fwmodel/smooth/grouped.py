@@ -65,7 +65,8 @@ class NormPower(Function):
 
     def hessian(self, z: Array, weights: Array) -> LinearMap:
         norms, unit = self._polar(z)
-        gains = weights * self.power / self.p * np.where(norms > 0, norms, 1.0) ** (self.power - 2)
+        sizes = norms if self.power >= 2 else np.where(norms > 0, norms, 1.0)
+        gains = weights * self.power / self.p * sizes ** (self.power - 2)
         diagonal = np.repeat(gains, self.width) * AbsPower(self.p).second_derivative(unit)
         slopes = AbsPower(self.p).derivative(unit).reshape(-1, self.width)
         return _bent(diagonal, slopes, gains * (self.power / self.p - 1))

@@ -55,12 +55,12 @@ class TraceOf(Function):
         return self.scalar.value(np.where(spectrum > 0, spectrum, np.nan)).sum(axis=1)
 
     def gradient(self, z: Array, weights: Array) -> Array:
-        spectrum, basis = np.linalg.eigh(self._matrices(z))
+        spectrum, basis = self._eigenpairs(z)
         slopes = weights[:, None] * self.scalar.derivative(spectrum)
         return ((basis * slopes[:, None, :]) @ basis.swapaxes(1, 2)).ravel()
 
     def hessian(self, z: Array, weights: Array) -> LinearMap:
-        spectrum, basis = np.linalg.eigh(self._matrices(z))
+        spectrum, basis = self._eigenpairs(z)
         slopes = self.scalar.derivative(spectrum)
         apart = spectrum[:, :, None] - spectrum[:, None, :]
         middle = spectrum[:, None, :] + apart / 2
@@ -75,6 +75,12 @@ class TraceOf(Function):
             return (basis @ (gains * rotated) @ inverse).reshape(-1, z.size).T
 
         return Implicit((z.size, z.size), product, cost=2.0 * z.size * self.order)
+
+    def _eigenpairs(self, z: Array) -> tuple[Array, Array]:
+        matrices = self._matrices(z)
+        if not np.isfinite(z).all():
+            return np.nan * matrices[:, 0], np.nan * matrices
+        return np.linalg.eigh(matrices)
 
     def _matrices(self, z: Array) -> Array:
         return _symmetric(z.reshape(-1, self.order, self.order))
@@ -94,7 +100,7 @@ class MatrixFraction(MatrixFunction):
 
     def value(self, z: Array) -> Array:
         top, factor = self._factored(z)
-        return np.array([np.nan if factor is None else np.vdot(top, dpotrs(factor, top)[0])])
+        return np.array([np.vdot(top, dpotrs(factor, top)[0])])
 
     def gradient(self, z: Array, weights: Array) -> Array:
         top, factor = self._factored(z)
@@ -111,10 +117,11 @@ class MatrixFraction(MatrixFunction):
         parts = [change, -_symmetric(change @ solved.T)]
         return 2 * weights[0] * np.hstack([part.reshape(len(directions), -1) for part in parts])
 
-    def _factored(self, z: Array) -> tuple[Array, Array | None]:
+    def _factored(self, z: Array) -> tuple[Array, Array]:
+        """X, and the Cholesky factor of P: NaN if there is none."""
         split = self.order * self.count
         factor, failure = dpotrf(_symmetric(z[split:].reshape(self.order, self.order)))
-        return z[:split].reshape(self.order, self.count), None if failure else factor
+        return z[:split].reshape(self.order, self.count), np.nan * factor if failure else factor
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,9 +49,6 @@ class Multiple(Scaled):
         super().__init__(inner, left=np.full(inner.shape[0], factor))
         self.factor = factor
 
-    def diagonal(self) -> Array:
-        return self.factor * self.inner.diagonal()
-
 
 def curvature_of(matrix: Any) -> Curvature:
     """Whether a symmetric matrix, dense or sparse, is positive or negative semidefinite."""
@@ -71,7 +68,7 @@ def _is_semidefinite(matrix: Any, sign: int) -> bool:
     # A Cholesky factorization is blind to scaling, so a shift in proportion to the diagonal is enough.
     shift = ROUND_OFF_EIGENVALUE * diagonal + 1e-14 * top * (diagonal <= 0)
     if not sp.issparse(matrix):
-        shifted = sign * matrix
+        shifted = np.multiply(matrix, sign, dtype=float)
         shifted[np.diag_indices_from(shifted)] += shift
         return not dpotrf(shifted.T, overwrite_a=True, clean=False)[1]
     try:

@@ -26,6 +26,11 @@ class Term:
     def is_quadratic(self) -> bool:
         return self.function == SQUARE
 
+    @property
+    def cost(self) -> float:
+        """The time of one image, in dense multiply-adds."""
+        return self.map.cost
+
     def image(self, x: Array) -> Array:
         """Whatever is affine in x and enough to evaluate the term."""
         return self.map.apply(x) + self.offset
@@ -59,6 +64,10 @@ class QuadraticTerm(Term):
 
     function: Quadratic
     is_quadratic = True
+
+    @property
+    def cost(self) -> float:
+        return self.map.cost + self.function.matrix.cost / 2
 
     def image(self, x: Array) -> Array:
         return self._with_product(self.map.apply(x) + self.offset)
