@@ -1,6 +1,7 @@
 """The interface of a linear map. Only `apply` and `adjoint` are required."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse as sp
@@ -58,18 +59,20 @@ class LinearMap(ABC):
 
     def column_energy(self, weights: Array) -> Array:
         """The diagonal of Aᵀ·diag(weights)·A. Exact for explicit maps, else estimated by probes."""
-        if self.shape[1] <= 2 * PROBES:
+        if min(self.shape) <= 2 * PROBES:
             return weights @ self.to_dense() ** 2
-        root = np.sqrt(weights)
-        return sum(self.adjoint(root * signs) ** 2 for signs in _probes(self.shape[0])) / np.float64(PROBES)
+        return _probed_energy(self.adjoint, weights)
 
     def row_energy(self, weights: Array) -> Array:
         """The diagonal of A·diag(weights)·Aᵀ, exact or estimated like `column_energy`."""
-        root = np.sqrt(weights)
-        return sum(self.apply(root * signs) ** 2 for signs in _probes(self.shape[1])) / np.float64(PROBES)
+        if min(self.shape) <= 2 * PROBES:
+            return self.to_dense() ** 2 @ weights
+        return _probed_energy(self.apply, weights)
 
     def diagonal(self) -> Array:
-        """The diagonal of a square map. A matrix-free map gives an estimate of its mean."""
+        """The diagonal of a square map. A large matrix-free map gives an estimate of its mean."""
+        if self.shape[1] <= 2 * PROBES:
+            return self.to_dense().diagonal()
         signs = _probes(self.shape[1], 1)[0]
         return np.full(signs.size, signs @ self.apply(signs) / signs.size)
 
@@ -78,6 +81,13 @@ def _unit_vectors(size: int, index: Index) -> Array:
     vectors = np.zeros((size, index.size))
     vectors[index, np.arange(index.size)] = 1.0
     return vectors
+
+
+def _probed_energy(product: Callable[[Array], Array], weights: Array) -> Array:
+    root, total = np.sqrt(weights), np.zeros(())
+    for signs in _probes(weights.size):
+        total = total + product(root * signs) ** 2
+    return total / PROBES
 
 
 def _probes(size: int, count: int = PROBES) -> Array:

@@ -10,6 +10,7 @@ from fwmodel.linear.base import LinearMap
 from fwmodel.linear.explicit import Dense, Diagonal, Sparse
 
 SMALL_ENTRIES = 40_000
+LARGEST_DENSE = 25_000_000
 LONGEST_CHAIN = 12
 
 
@@ -55,6 +56,17 @@ class Scaled(LinearMap):
     def row_energy(self, weights: Array) -> Array:
         energy = self.inner.row_energy(_scaled(_product(self.right, self.right), weights))
         return _scaled(_product(self.left, self.left), energy)
+
+    def diagonal(self) -> Array:
+        return _scaled(_product(self.left, self.right), self.inner.diagonal())
+
+    def split_low_rank(self) -> tuple[sp.csr_array, sp.csc_array, Array] | None:
+        if self.left is None or self.right is None or not np.array_equal(self.left, self.right):
+            return super().split_low_rank()
+        if (split := self.inner.split_low_rank()) is None:
+            return None
+        scale = sp.diags_array(self.left)
+        return sp.csr_array(scale @ split[0] @ scale), sp.csc_array(scale @ split[1]), split[2]
 
 
 class Placed(LinearMap):
@@ -146,6 +158,8 @@ class Chain(LinearMap):
 
 
 class Sum(LinearMap):
+    """Its energies leave out cross terms, so they are exact only if no two parts share an entry."""
+
     def __init__(self, parts: Sequence[LinearMap]) -> None:
         self.parts = tuple(parts)
         self.shape = parts[0].shape
@@ -230,10 +244,11 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
         return Chain(compose(outer, inner.outer), inner.inner)
     if chain.stored_entries == np.inf:
         return chain
-    small = chain.shape[0] * chain.shape[1] <= SMALL_ENTRIES and min(chain.shape) * chain.cost <= 2e7
+    entries, cost, depth = chain.shape[0] * chain.shape[1], chain.cost, _depth(chain)
+    small = entries <= SMALL_ENTRIES and min(chain.shape) * cost <= 2e7
     # Unrolled recurrences nest without end, and share parts that a lazy product would apply many times.
-    if small or _depth(chain) > LONGEST_CHAIN:
-        return Dense(chain.to_dense())
+    if small or depth > LONGEST_CHAIN or (depth > 3 and cost > 4 * entries):
+        return Dense(chain.to_dense()) if entries <= LARGEST_DENSE else Sparse(chain.to_sparse())
     return chain
 
 

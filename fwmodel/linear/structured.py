@@ -1,5 +1,6 @@
 """Maps whose structure makes a product far cheaper than their matrix would."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 
@@ -9,7 +10,7 @@ import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index, scale_rows
 from fwmodel.linear.base import LinearMap
-from fwmodel.linear.explicit import Dense
+from fwmodel.linear.explicit import Dense, Sparse, matrix_map
 
 # Matrix-matrix products run this many times faster per multiply-add than matrix-vector ones.
 BLAS3_SPEEDUP = 5.0
@@ -45,20 +46,29 @@ class AlongAxis(LinearMap):
         return sp.csr_array(parts, shape=(index.size, self.shape[1]))
 
     def column_energy(self, weights: Array) -> Array:
-        if not isinstance(self.inner, Dense):
-            return super().column_energy(weights)
-        return self._along(Dense(self.inner.matrix**2).adjoint, weights)
+        squares = self._squares()
+        return self._along(squares.adjoint, weights) if squares else super().column_energy(weights)
 
     def row_energy(self, weights: Array) -> Array:
-        if not isinstance(self.inner, Dense):
-            return super().row_energy(weights)
-        return self._along(Dense(self.inner.matrix**2).apply, weights)
+        squares = self._squares()
+        return self._along(squares.apply, weights) if squares else super().row_energy(weights)
+
+    def diagonal(self) -> Array:
+        return np.tile(np.repeat(self.inner.diagonal(), self.after), self.before)
+
+    def _squares(self) -> LinearMap | None:
+        """`inner` with each entry squared, if that is at hand."""
+        if isinstance(self.inner, Dense | Sparse):
+            return matrix_map(self.inner.matrix**2)
+        return self.inner if isinstance(self.inner, CumulativeSum) else None
 
     def _along(self, product: Callable[[Array], Array], values: Array) -> Array:
-        size = values.shape[0] // (self.before * self.after)
-        leading = values.reshape(self.before, size, -1).swapaxes(0, 1).reshape(size, -1)
-        result = product(leading)
-        return result.reshape(len(result), self.before, -1).swapaxes(0, 1).reshape(-1, *values.shape[1:])
+        size, batch = len(values) // (self.before * self.after), values.shape[1:]
+        trailing = self.after * math.prod(batch)
+        leading = values.reshape(self.before, size, trailing).swapaxes(0, 1)
+        result = product(leading.reshape(size, self.before * trailing))
+        height = self.before * len(result) * self.after
+        return result.reshape(len(result), self.before, trailing).swapaxes(0, 1).reshape(height, *batch)
 
 
 class OuterProducts(LinearMap):
@@ -70,12 +80,12 @@ class OuterProducts(LinearMap):
 
     def apply(self, x: Array) -> Array:
         if x.ndim == 2:
-            return np.stack([self.apply(column) for column in x.T], axis=1)
+            return np.array([self.apply(column) for column in x.T]).reshape(-1, self.shape[0]).T
         return ((self.left * x) @ self.right.T).ravel()
 
     def adjoint(self, y: Array) -> Array:
         if y.ndim == 2:
-            return np.stack([self.adjoint(column) for column in y.T], axis=1)
+            return np.array([self.adjoint(column) for column in y.T]).reshape(-1, self.shape[1]).T
         return np.einsum("ij,ij->j", self.left, y.reshape(len(self.left), -1) @ self.right)
 
     @property
@@ -114,6 +124,9 @@ class CumulativeSum(LinearMap):
     def row_energy(self, weights: Array) -> Array:
         return self.apply(weights)
 
+    def diagonal(self) -> Array:
+        return np.ones(self.shape[0])
+
 
 class Convolution(LinearMap):
     """Full convolution with a fixed kernel, by FFT."""
@@ -146,6 +159,9 @@ class Convolution(LinearMap):
 
     def column_energy(self, weights: Array) -> Array:
         return np.maximum(Convolution(self.kernel**2, self.shape[1]).adjoint(weights), 0.0)
+
+    def row_energy(self, weights: Array) -> Array:
+        return np.maximum(Convolution(self.kernel**2, self.shape[1]).apply(weights), 0.0)
 
     @cached_property
     def _spectrum(self) -> Array:
