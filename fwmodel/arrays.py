@@ -30,7 +30,12 @@ def row_norms(rows: Array, order: float) -> Array:
     if order == np.inf:
         return largest
     unit = np.where(largest > 0, largest, 1.0)
-    return largest * ((sizes / unit[:, None]) ** order).sum(axis=1) ** (1 / order)
+    return largest * row_sums((sizes / unit[:, None]) ** order) ** (1 / order)
+
+
+def row_sums(rows: Array) -> Array:
+    # NumPy's own reduction is slow over short rows.
+    return np.add.reduce(rows, axis=1) if len(rows) < 20 else rows @ np.ones(rows.shape[1])
 
 
 def is_range(index: Index) -> bool:

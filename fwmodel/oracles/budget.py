@@ -1,16 +1,18 @@
 """A separable block cut by one linear row per group: simplices, knapsacks, the SVM dual's set."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array, is_uniform
+from fwmodel.arrays import EPSILON, Array, is_uniform, row_sums
 from fwmodel.linear import DiagonalPlusRankOnes, RankOnes
 from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient
 from fwmodel.oracles.penalties import Entropy
-from fwmodel.oracles.search import Trial, find_multipliers, row_sums, threshold
+from fwmodel.oracles.search import Trial, find_multiplier, find_multipliers
 from fwmodel.oracles.separable import Separable
+from fwmodel.oracles.thresholds import shrink, threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,17 @@ class Budget(Block):
     @cached_property
     def has_linear_oracle(self) -> bool:
         return self._tight.has_linear_oracle
+
+    @cached_property
+    def is_simplex(self) -> bool:
+        """Whether each run is a simplex, perhaps weighted or shifted, with no penalty."""
+        return self._is_uncapped and not self.base.penalties
+
+    @property
+    def cost(self) -> float:
+        if self.is_simplex:
+            return 1e5 + 60.0 * self.size
+        return (3e5 if len(self.rows) == 1 else 2e6) + 6 * self.base.cost
 
     def describe(self) -> str:
         shape = "box cut by a row" if np.isfinite([self.base.lower, self.base.upper]).any() else "slab"
@@ -50,7 +63,7 @@ class Budget(Block):
         return self.base.floor()
 
     def minimize_linear(self, cost: Array) -> Array:
-        if self._is_uncapped and not self.base.penalties:
+        if self.is_simplex:
             return self._best_corner(cost)
         if not (self.base.ridge or self.base.curved):
             return self._fill_cheapest_first(cost)
@@ -60,7 +73,8 @@ class Budget(Block):
         return self._solve(self._tight, cost, zeros, zeros)[0]
 
     def prox(self, cost: Array, anchor: Array, metric: Array) -> Proximal:
-        point, multipliers = self._solve(self._roomy, cost, anchor, metric)
+        found = self._project(anchor - cost / metric, metric) if self.is_simplex else None
+        point, multipliers = found or self._solve(self._roomy, cost, anchor, metric)
 
         def face() -> Face:
             active = (multipliers != 0) | (self.least == self.most)
@@ -73,10 +87,34 @@ class Budget(Block):
 
         return Proximal(point, face, forces)
 
+    def _project(self, target: Array, metric: Array) -> tuple[Array, Array] | None:
+        """The closed form for simplices. None leaves the case to the search."""
+        shape, lower = self.rows.shape, self.base.lower
+        heights, rates = (
+            (target if self._is_standard else target - lower).reshape(shape),
+            1 / metric.reshape(shape),
+        )
+        if not self._is_standard:
+            heights, rates = heights * self.rows, rates * self.rows**2
+        total, binding = self._room[1], None
+        if self._has_slack:
+            usage = row_sums(np.maximum(heights, 0.0))
+            total = np.minimum(np.maximum(usage, self._room[0]), total)
+            binding = total != usage
+            if not binding.any():
+                return np.maximum(target, lower), np.zeros(len(total))
+        if not (found := shrink(heights, rates, total, binding)):
+            return None
+        kept, multipliers = found
+        point = kept.ravel() if self._is_standard else lower + (kept / self.rows).ravel()
+        if self._has_upper:
+            np.minimum(point, self.base.upper, out=point)
+        return point, multipliers
+
     def _solve(self, base: Separable, cost: Array, anchor: Array, metric: Array) -> tuple[Array, Array]:
         rows, shape = self.rows, self.rows.shape
         target, binding = self.most, np.ones(len(rows), dtype=bool)
-        if (self.least < self.most).any():
+        if self._has_slack:
             unconstrained = base.solve(cost, anchor, metric)
             usage = row_sums(rows * unconstrained.reshape(shape))
             target = np.clip(usage, self.least, self.most)
@@ -106,6 +144,10 @@ class Budget(Block):
             return np.abs((cost - metric * anchor).reshape(shape) / rows).max(axis=1)
 
         guess = np.where(binding, self._guess(base, cost, anchor, metric, target), 0.0)
+        if len(rows) == 1:
+            along = _along_row(base, rows[0], target[0], cost, anchor, metric)
+            if found := find_multiplier(along, guess[0], lambda: spread()[0] / 8):
+                return found[0], np.array([found[1]])
         points, multipliers = find_multipliers(evaluate, guess, spread)
         return np.minimum(np.maximum(points.ravel(), base.lower), base.upper), multipliers
 
@@ -129,12 +171,18 @@ class Budget(Block):
         return np.where(np.isfinite(guess), guess, -(cost.reshape(shape) / rows).min(axis=1))
 
     def _best_corner(self, cost: Array) -> Array:
-        rates = cost.reshape(self.rows.shape) / self.rows
-        best = rates.argmin(axis=1) + np.arange(0, self.size, rates.shape[1])
+        rates = cost.reshape(self.rows.shape)
+        if not self._is_standard:
+            rates = rates / self.rows
+        elif len(rates) == 1:
+            vertex, cheapest = np.zeros(cost.size), cost.argmin()
+            vertex[cheapest] = max(self.most[0] if cost[cheapest] < 0 else self.least[0], 0.0)
+            return vertex
+        best = rates.argmin(axis=1) + np.arange(0, self.size, self.rows.shape[1])
         spend = np.where(rates.take(best) < 0, self.most, self.least) - self._spent_at_corner
         vertex = self.base.lower.copy()
         vertex[best] += np.maximum(spend, 0.0) / self.rows.take(best)
-        return vertex
+        return np.minimum(vertex, self.base.upper) if self._has_upper else vertex
 
     def _softmax(self, cost: Array) -> Array:
         assert self.base.curved
@@ -146,6 +194,8 @@ class Budget(Block):
     def _fill_cheapest_first(self, cost: Array) -> Array:
         """A continuous knapsack. A kink cuts its entry into two items."""
         rows, shape, kink = self.rows, self.rows.shape, self.base.kink
+        if len(rows) == 1 and not kink and (vertex := self._fill_equal_items(cost)) is not None:
+            return vertex
         lower, upper = self.extent()
         items = [(cost, upper - lower)]
         if kink:
@@ -163,6 +213,49 @@ class Budget(Block):
         filled[order] = np.minimum(np.maximum(amount[:, None] - before, 0.0), ranked)
         vertex = empty + filled.reshape(len(rows), len(items), -1).sum(axis=1) / rows
         return np.minimum(np.maximum(vertex.ravel(), lower), upper)
+
+    def _fill_equal_items(self, cost: Array) -> Array | None:
+        """A knapsack whose items take equal room needs a selection, not a sort."""
+        if not self._item_room:
+            return None
+        (empty, full), row, room = self._ends, self.rows[0], self._item_room
+        rates, spent = cost / row, row @ empty
+        amount = min(max(room * np.count_nonzero(rates < 0), self.least[0] - spent), self.most[0] - spent)
+        whole = min(max(int(amount / room), 0), cost.size - 1)
+        order = rates.argpartition(whole)
+        vertex, taken, last = empty.copy(), order[:whole], order[whole]
+        vertex[taken] = full[taken]
+        rest = empty[last] + (amount - whole * room) / row[last]
+        vertex[last] = min(max(rest, self._tight.lower[last]), self._tight.upper[last])
+        return vertex
+
+    @cached_property
+    def _ends(self) -> tuple[Array, Array]:
+        """The corners of the extent that use the least and the most of the budget."""
+        (lower, upper), rising = self.extent(), self.rows.ravel() > 0
+        return np.where(rising, lower, upper), np.where(rising, upper, lower)
+
+    @cached_property
+    def _item_room(self) -> float:
+        """The budget that each entry can use, if that is the same for all; else zero."""
+        room = (self._ends[1] - self._ends[0]) * self.rows.ravel()
+        return float(room[0]) if is_uniform(room) else 0.0
+
+    @cached_property
+    def _has_slack(self) -> bool:
+        return bool((self.least < self.most).any())
+
+    @cached_property
+    def _has_upper(self) -> bool:
+        return bool(np.isfinite(self.base.upper).any())
+
+    @cached_property
+    def _is_standard(self) -> bool:
+        return bool((self.rows == 1).all() and not self.base.lower.any())
+
+    @cached_property
+    def _room(self) -> tuple[Array, Array]:
+        return self.least - self._spent_at_corner, self.most - self._spent_at_corner
 
     @cached_property
     def _implied(self) -> tuple[Array, Array]:
@@ -210,6 +303,28 @@ class Budget(Block):
             return False
         exact = (self.least == self.most).all() and (entropy.centre == self.base.lower).all()
         return bool(exact) and is_uniform(entropy.weights) and is_uniform(self.rows)
+
+
+def _along_row(
+    base: Separable, row: Array, target: float, cost: Array, anchor: Array, metric: Array
+) -> Callable[[float], tuple[Array, float, float]]:
+    """The trials of a single row, as `find_multiplier` takes them."""
+    sizes = np.abs(row)
+
+    def evaluate(multiplier: float) -> tuple[Array, float, float]:
+        point = base.solve(cost + multiplier * row, anchor, metric)
+        excess, magnitude = row.dot(point) - target, sizes.dot(np.abs(point))
+        if abs(excess) <= 8 * EPSILON * magnitude < np.inf:
+            return point, 0.0, 0.0
+        moves = base.response(point, metric) * row
+        step = excess / moves.dot(row)
+        if abs(excess) <= 1e-9 * magnitude:
+            moved = np.minimum(np.maximum(point - step * moves, base.lower), base.upper)
+            if abs(row.dot(moved) - target) <= 8 * EPSILON * magnitude:
+                return moved, 0.0, 0.0
+        return point, excess, step
+
+    return evaluate
 
 
 def face_along(response: Array, normals: Array) -> Face:

@@ -25,6 +25,10 @@ class Groups(Block):
     def has_linear_oracle(self) -> bool:
         return self.inner.has_linear_oracle
 
+    @property
+    def cost(self) -> float:
+        return self.inner.cost + 1e5 + 40.0 * self.size
+
     def describe(self) -> str:
         return f"group-norm {'ball' if self.has_linear_oracle else 'penalty'} of {self.counts.size} groups"
 

@@ -32,7 +32,7 @@ class Rectangular:
         return vectors.reshape(*vectors.shape[:-1], self.height, self.width)
 
     def pack(self, matrices: Array) -> Array:
-        flat = matrices.reshape(*matrices.shape[:-2], -1)
+        flat = matrices.reshape(*matrices.shape[:-2], self.height * self.width)
         return np.concatenate([flat.real, flat.imag], axis=-1) if self.is_complex else flat
 
 
@@ -72,7 +72,7 @@ class Symmetric:
         return flat.reshape(*vectors.shape[:-1], self.rank, self.rank)
 
     def pack(self, matrices: Array) -> Array:
-        flat = matrices.reshape(*matrices.shape[:-2], -1)
+        flat = matrices.reshape(*matrices.shape[:-2], self.rank**2)
         off = ROOT_TWO * flat[..., self.above]
         return np.concatenate(
             [flat[..., self.diagonal].real, off.real] + [off.imag] * self.is_complex, axis=-1

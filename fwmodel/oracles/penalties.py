@@ -54,12 +54,7 @@ class PowerPenalty:
 
     def balance(self, force: Array, stiffness: Array) -> Array:
         """The u with stiffness·u + slope(u) = force."""
-        pull, exponent = self.weights * self.p, self.p - 1
-        if exponent >= 1:
-            return np.copysign(_convex_root(stiffness, pull, exponent, np.abs(force)), force)
-        return np.copysign(
-            _convex_root(pull, stiffness, 1 / exponent, np.abs(force)) ** (1 / exponent), force
-        )
+        return np.copysign(power_root(stiffness, self.weights * self.p, self.p - 1, np.abs(force)), force)
 
 
 @dataclass(frozen=True)
@@ -91,8 +86,20 @@ class Entropy:
         return np.where(ratio * loose > 1e-16, wrightomega(exponent + np.log(ratio)) / ratio, loose)
 
 
-def _convex_root(linear: Array, curved: Array, exponent: float, target: Array) -> Array:
-    """The y ≥ 0 with linear·y + curved·y^exponent = target. Newton's method falls to it from above."""
+def power_root(linear: Array, curved: Array | float, exponent: float, target: Array) -> Array:
+    """The y ≥ 0 with linear·y + curved·y^exponent = target."""
+    if exponent >= 1:
+        return _convex_root(linear, curved, exponent, target)
+    return _convex_root(curved, linear, 1 / exponent, target) ** (1 / exponent)
+
+
+def _convex_root(linear: Array | float, curved: Array | float, exponent: float, target: Array) -> Array:
+    """`power_root` for an exponent of at least one, where Newton's method falls to it from above."""
+    if exponent == 2:
+        half = linear / 2
+        radical = half * half + curved * target
+        if radical.min() > 1e-290 and radical.max() < np.inf:
+            return target / (half + np.sqrt(radical))
     y = np.where(target > 0, np.minimum(target / linear, (target / curved) ** (1 / exponent)), 0.0)
     for _ in range(60):
         bend = curved * y ** (exponent - 1)

@@ -100,16 +100,37 @@ def _between(below: _Side, above: _Side, count: int) -> Array:
     return np.where((secant > low) & (secant < high), secant, middle)
 
 
-def threshold(heights: Array, rates: Array, total: Array) -> Array:
-    """For each row, the μ with Σ max(heights − μ·rates, 0) = total. Rates are positive."""
-    if (rates == rates[:, :1]).all():
-        tops = np.sort(heights, axis=1)[:, ::-1].cumsum(axis=1)
-        return ((tops - total[:, None]) / np.arange(1, tops.shape[1] + 1)).max(axis=1) / rates[:, 0]
-    order = np.argsort(-heights / rates, axis=1) + np.arange(0, rates.size, rates.shape[1])[:, None]
-    tops = heights.take(order).cumsum(axis=1)
-    return ((tops - total[:, None]) / rates.take(order).cumsum(axis=1)).max(axis=1)
+def find_multiplier(
+    evaluate: Callable[[float], tuple[Array, float, float]],
+    guess: float,
+    stride: Callable[[], float],
+    least: float = -np.inf,
+) -> tuple[Array, float] | None:
+    """The quick search for a single row: `evaluate` returns the fields of a trial, with plain numbers.
 
-
-def row_sums(rows: Array) -> Array:
-    # NumPy's own reduction is slow over short rows.
-    return rows.sum(axis=1) if len(rows) < 20 else rows @ np.ones(rows.shape[1])
+    None means a hard case, such as a jump, which is left to `find_multipliers`.
+    """
+    multiplier, low, high, reach = guess, least, np.inf, 0.0
+    low_excess = high_excess = np.nan
+    for count in range(30):
+        point, excess, step = evaluate(multiplier)
+        if excess == 0:
+            return point, multiplier
+        if excess > 0:
+            low, low_excess = multiplier, excess
+        elif excess < 0:
+            high, high_excess = multiplier, excess
+        else:
+            return None
+        multiplier += step
+        if low < multiplier < high:
+            continue
+        if high - low == np.inf:
+            reach = 4 * reach or stride()
+            multiplier = low + reach if excess > 0 else high - reach
+        else:
+            share = low_excess / (low_excess - high_excess)
+            multiplier = low + (high - low) * (share if count % 2 and 0 < share < 1 else 0.5)
+        if not low < multiplier < high:
+            return None
+    return None

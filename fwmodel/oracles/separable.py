@@ -29,14 +29,14 @@ class Separable(Block):
     def size(self) -> int:
         return self.lower.size
 
-    @property
+    @cached_property
     def penalties(self) -> list[Kink | Ridge | PowerPenalty | Entropy]:
         return [part for part in (self.kink, self.ridge, self.curved) if part]
 
     @cached_property
     def is_plain(self) -> bool:
         """No bounds and no penalties."""
-        return not (self.penalties or np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        return not (self.penalties or any(self._sides))
 
     @cached_property
     def held(self) -> Mask:
@@ -49,6 +49,10 @@ class Separable(Block):
     @cached_property
     def has_linear_oracle(self) -> bool:
         return bool(self.held.all())
+
+    @property
+    def cost(self) -> float:
+        return 2e5 + 300.0 * self.size if self.curved else 2e4 + 12.0 * self.size
 
     def describe(self) -> str:
         finite = np.isfinite(self.lower), np.isfinite(self.upper)
@@ -65,6 +69,8 @@ class Separable(Block):
         return sum(part.value(x) for part in self.penalties)
 
     def minimize_linear(self, cost: Array) -> Array:
+        if not self.penalties and np.count_nonzero(cost) == cost.size:
+            return np.where(cost > 0, self.lower, self.upper)
         zeros = np.zeros(self.size)
         return self.solve(cost, zeros, zeros)
 
@@ -113,9 +119,12 @@ class Separable(Block):
             point = np.fmin(np.fmax(self.kink.at, above), below)
         else:
             point = self._smooth_root(cost, anchor, metric)
-            if not metric.all():
+            if point.size and not metric[metric.argmin()]:
                 point = np.where(np.isnan(point), anchor, point)
-        return np.minimum(np.maximum(point, self.lower), self.upper)
+        has_lower, has_upper = self._sides
+        if has_lower:
+            np.maximum(point, self.lower, out=point)
+        return np.minimum(point, self.upper, out=point) if has_upper else point
 
     def response(self, point: Array, metric: Array) -> Array:
         """−d point / d cost, entry by entry."""
@@ -126,7 +135,7 @@ class Separable(Block):
             metric = metric + self.ridge.curvature
         if self.curved:
             metric = metric + np.fmax(self.curved.curvature(point - self.curved.centre), 0.0)
-        return np.where(moves, 1 / metric, 0.0)
+        return np.fmax(moves / metric, 0.0)
 
     def split(self, force: Array, point: Array) -> Forces:
         """Share a subgradient between the kink and the bounds, after the smooth penalties take theirs."""
@@ -147,6 +156,11 @@ class Separable(Block):
             slope = self.curved.slope(point - self.curved.centre)
             force = np.where(np.isinf(slope), 0.0, force - np.nan_to_num(slope))
         return force
+
+    @cached_property
+    def _sides(self) -> tuple[bool, bool]:
+        """Whether any lower bound is finite, and whether any upper one is."""
+        return bool(np.isfinite(self.lower).any()), bool(np.isfinite(self.upper).any())
 
     def _smooth_root(self, cost: Array, anchor: Array, metric: Array) -> Array:
         """Where the slope vanishes, ignoring bounds and kink. NaN where it vanishes everywhere."""

@@ -1,12 +1,16 @@
 """Blocks that see a matrix only through its eigenvalues or singular values."""
 
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.linear import DiagonalPlusRankOnes, Implicit, LinearMap, Placed
+from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient, uniform
+from fwmodel.oracles.budget import Budget
+from fwmodel.oracles.decompositions import SMALLEST_PARTIAL, Decomposition, Factors
 from fwmodel.oracles.layouts import Rectangular, Symmetric
 
 
@@ -31,13 +35,20 @@ class Spectral(Block):
 
     @property
     def cost(self) -> float:
+        if self._favours_top and (self._has_penalty or self._has_rank_one_vertices):  # of low rank, as a rule
+            return 5e5 + self.size * (600.0 if isinstance(self.layout, Symmetric) else 300.0)
         return 5e5 + self.size * (400.0 + 2 * self.layout.rank)
 
     def describe(self) -> str:
         return self.name
 
     def value(self, x: Array) -> float:
-        return 0.0 if self.inner.domain() is self.inner else self.inner.value(self._spectrum(x))
+        if not self._has_penalty:
+            return 0.0
+        for point, value in self._latest:
+            if np.array_equal(point, x):
+                return value
+        return self.inner.value(self._decomposed(x).spectrum())
 
     def conform(self, metric: Array) -> Array:
         return uniform(metric)
@@ -47,51 +58,96 @@ class Spectral(Block):
         return -reach, reach
 
     def domain(self) -> Block:
-        return self if self.inner.domain() is self.inner else replace(self, inner=self.inner.domain())
+        return replace(self, inner=self.inner.domain()) if self._has_penalty else self
 
     def floor(self) -> float:
         return self.inner.floor()
 
     def level_minimum(self, cost: Array, level: float) -> float:
-        return self.inner.level_minimum(-self._spectrum(-cost), level)
+        decomposition = self._decomposed(-cost)
+        if self._favours_top:
+            # Raising every value to the top one can only lower the bound.
+            return self.inner.level_minimum(
+                np.full(self.layout.rank, -decomposition.top().spectrum[0]), level
+            )
+        return self.inner.level_minimum(-decomposition.spectrum(), level)
 
     def minimize_linear(self, cost: Array) -> Array:
-        left, spectrum, right = self._factors(-cost)
-        return self._rebuild(left, self.inner.minimize_linear(-spectrum), right)
+        decomposition = self._decomposed(-cost)
+        if self._has_rank_one_vertices:
+            factors = decomposition.top()
+            # A vertex puts all its weight on the first of equal costs.
+            weights = self.inner.minimize_linear(np.full(self.layout.rank, -factors.spectrum[0]))[:1]
+        else:
+            factors = decomposition.full()
+            weights = self.inner.minimize_linear(-factors.spectrum)
+        return self.layout.pack(factors.rebuilt(weights))
 
     def prox(self, cost: Array, anchor: Array, metric: Array) -> Proximal:
-        left, spectrum, right = self._factors(anchor - cost / metric)
-        inner = self.inner.prox(np.zeros(spectrum.size), spectrum, metric[: spectrum.size])
-        point = self._rebuild(left, inner.point, right)
+        decomposition, rank = self._decomposed(anchor - cost / metric), self.layout.rank
+
+        def inner_prox(spectrum: Array) -> Proximal:
+            return self.inner.prox(np.zeros(rank), spectrum, metric[:rank])
+
+        @cache
+        def full() -> tuple[Factors, Proximal]:
+            factors = decomposition.full()
+            return factors, inner_prox(factors.spectrum)
+
+        if self._favours_top and rank >= SMALLEST_PARTIAL:
+            factors = decomposition.mapped(
+                lambda values: inner_prox(values).point, lambda: self._decomposed(anchor)
+            )
+        else:
+            factors = full()[0]._replace(spectrum=full()[1].point)
+        point = self.layout.pack(factors.rebuilt(factors.spectrum))
+        if self._has_penalty:
+            spectrum = np.concatenate([factors.spectrum, np.zeros(rank - factors.spectrum.size)])
+            self._latest[:] = [(point.copy(), self.inner.value(spectrum))]
 
         def face() -> Face:
-            response = self._response(left, spectrum, right, inner, float(metric[0]))
-            return Face(np.arange(self.size), response)
+            factors, inner = full()
+            return Face(np.arange(self.size), self._response(*factors, inner, float(metric[0])))
 
         def forces() -> Forces:
-            total = subgradient(cost, anchor, metric, point)
-            budget = self._rebuild(left, inner.forces().get(Role.BUDGET, np.zeros(spectrum.size)), right)
+            total, budget = subgradient(cost, anchor, metric, point), np.zeros(self.size)
+            if isinstance(self.inner, Budget):
+                factors, inner = full()
+                budget = self.layout.pack(factors.rebuilt(inner.forces()[Role.BUDGET]))
             return {Role.BUDGET: budget, Role.SET: total - budget, Role.PENALTY: total}
 
         return Proximal(point, face, forces)
 
-    def _spectrum(self, x: Array) -> Array:
-        if not np.isfinite(x).all():
-            return np.full(self.layout.rank, np.nan)
-        matrix = self.layout.unpack(x)
-        return np.linalg.eigvalsh(matrix) if isinstance(self.layout, Symmetric) else np.linalg.svdvals(matrix)
+    def __reduce__(self) -> tuple[type, tuple[Block, Rectangular | Symmetric, str]]:
+        return Spectral, (self.inner, self.layout, self.name)
 
-    def _factors(self, x: Array) -> tuple[Array, Array, Array]:
-        """(U, s, Vᴴ), with the matrix equal to U·diag(s)·Vᴴ."""
-        matrix = self.layout.unpack(x)
-        if isinstance(self.layout, Rectangular):
-            return np.linalg.svd(matrix, full_matrices=False)
-        spectrum, basis = np.linalg.eigh(matrix)
-        return basis, spectrum, basis.conj().T
+    def _decomposed(self, x: Array) -> Decomposition:
+        return Decomposition(self.layout.unpack(x), isinstance(self.layout, Symmetric))
 
-    def _rebuild(self, left: Array, spectrum: Array, right: Array) -> Array:
-        kept = np.flatnonzero(spectrum)
-        return self.layout.pack((left[:, kept] * spectrum[kept]) @ right[kept])
+    @cached_property
+    def _latest(self) -> list[tuple[Array, float]]:
+        """The last proximal point, if any, and its penalty."""
+        return []
+
+    @cached_property
+    def _has_penalty(self) -> bool:
+        return self.inner.domain() is not self.inner
+
+    @cached_property
+    def _favours_top(self) -> bool:
+        """Whether the oracles' spectra are nonnegative, so that their zeros come last."""
+        return isinstance(self.layout, Rectangular) or not self.inner.extent()[0].any()
+
+    @cached_property
+    def _has_rank_one_vertices(self) -> bool:
+        if isinstance(self.inner, Ball):
+            return (
+                self._favours_top
+                and self.inner.q == 1
+                and not self._has_penalty
+                and self.inner.has_signs_only
+            )
+        return isinstance(self.inner, Budget) and self.inner.is_simplex and not self.inner.base.lower.any()
 
     def _response(
         self, left: Array, spectrum: Array, right: Array, inner: Proximal, metric: float

@@ -31,6 +31,10 @@ class SquaredNorm(Block):
     def size(self) -> int:
         return self.within.size
 
+    @property
+    def cost(self) -> float:
+        return 8 * self._separated(1.0).cost
+
     def describe(self) -> str:
         return f"{self.within.describe()} with squared ℓ{self.p:g} norm"
 

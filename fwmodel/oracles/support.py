@@ -23,6 +23,10 @@ class Support(Block):
     def size(self) -> int:
         return self.dual.size
 
+    @property
+    def cost(self) -> float:
+        return self.dual.cost + 1.5e5 + 50.0 * self.size
+
     def describe(self) -> str:
         return self.name
 

@@ -83,6 +83,10 @@ class Rotated(Block):
     def size(self) -> int:
         return self.inner.size
 
+    @property
+    def cost(self) -> float:
+        return self.inner.cost + 3.0 * self.basis.size
+
     def describe(self) -> str:
         return "ellipsoid"
 
