@@ -1,1 +1,14 @@
-"""A conditional gradient solver for structured CVXPY problems."""
+"""A certified conditional gradient solver for structured CVXPY problems.
+
+Importing it registers `problem.solve(method="fw")`. The public interface is `__all__`.
+"""
+
+import cvxpy
+
+from fwmodel.api import compile, solve, solve_method
+from fwmodel.errors import UnsupportedProblem
+from fwmodel.result import Result
+
+cvxpy.Problem.register_solve("fw", solve_method)
+
+__all__ = ["Result", "UnsupportedProblem", "compile", "solve"]

@@ -21,7 +21,7 @@ class Coupling:
     offset: Array
     inner: Function | None = None
     is_constraint: bool = True
-    label: str = ""
+    label: object = ""
 
     def argument(self, x: Array) -> Array:
         image = self.map.apply(x) + self.offset
@@ -30,10 +30,14 @@ class Coupling:
 
 @dataclass(frozen=True, eq=False)
 class Barrier:
-    """f is finite only strictly inside `cone`. Adding `inward` to its argument moves it inside."""
+    """f is finite only strictly inside `cone`. Adding `inward` to its argument moves it inside.
+
+    `is_closed` says that the user's atom has a finite value on the boundary too.
+    """
 
     cone: Coupling
     inward: Array
+    is_closed: bool = False
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,18 @@ class Composite(Function):
 
     curvature = Curvature.UNKNOWN
 
-    def __init__(self, stages: Sequence[Stage], readout: LinearMap, direct: slice | None) -> None:
-        self.stages, self.readout, self.direct = tuple(stages), readout, direct
+    def __init__(
+        self,
+        stages: Sequence[Stage],
+        readout: LinearMap,
+        direct: slice | None,
+        limits: tuple[float, float] = (-np.inf, np.inf),
+    ) -> None:
+        self.stages, self.readout, self.direct, self._limits = tuple(stages), readout, direct, limits
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return self._limits
 
     @property
     def width(self) -> int:

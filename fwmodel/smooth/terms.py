@@ -20,7 +20,7 @@ class Term:
     weights: Array
     map: LinearMap
     offset: Array
-    label: str = ""
+    label: object = ""
 
     @property
     def is_quadratic(self) -> bool:

@@ -1,0 +1,205 @@
+"""The public calls: `solve`, `compile`, and the method behind `problem.solve(method="fw")`."""
+
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from fwmodel.arrays import Array
+from fwmodel.canon.pipeline import Canonical, canonicalize
+from fwmodel.errors import UnsupportedProblem
+from fwmodel.hints import Hints
+from fwmodel.options import Options
+from fwmodel.report.progress import Progress
+from fwmodel.result import Result, State
+from fwmodel.solver.choice import choose_corrector
+from fwmodel.solver.loop import Ending
+from fwmodel.solver.monitor import History, Monitor, Observer, Record
+from fwmodel.solver.run import Outcome, Settings, block_forces, solve_model
+from fwmodel.stepping import step_rule
+from fwmodel.writeback import write_back
+
+STATUSES = {
+    Ending.CONVERGED: cp.OPTIMAL,
+    Ending.STALLED: cp.OPTIMAL_INACCURATE,
+    Ending.STOPPED: cp.USER_LIMIT,
+    Ending.UNBOUNDED: cp.UNBOUNDED,
+    Ending.INFEASIBLE: cp.INFEASIBLE,
+}
+
+
+def solve(problem: cp.Problem, **options: Any) -> Result:
+    """Solve a CVXPY problem, fill in its values, duals and status, and return a Result.
+
+    docs/reference.md lists the options.
+    """
+    started = time.perf_counter()
+    chosen = Options.read(options)
+    try:
+        canonical = compile_problem(problem, chosen)
+    except UnsupportedProblem as refusal:
+        if chosen.fallback is None:
+            raise
+        return _fall_back(problem, chosen, refusal, started)
+    with np.errstate(all="ignore"):
+        return _solve(problem, canonical, chosen, started)
+
+
+def solve_method(problem: cp.Problem, *positional: Any, **options: Any) -> float:
+    if positional:
+        raise TypeError(f'method="fw" takes options by name only, but got {positional!r}.')
+    return solve(problem, **options).value
+
+
+class CompiledModel:
+    """A problem that fwmodel has accepted, with default options. Each solve reads its Parameters again."""
+
+    def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
+        self.problem, self._options = problem, options
+
+    @property
+    def hints(self) -> Hints | None:
+        """For the Parameters' current values. None if presolve finds the problem infeasible."""
+        options = Options.read(self._options)
+        canonical = compile_problem(self.problem, options)
+        return hints_for(canonical, options) if canonical.assembly else None
+
+    def solve(self, **options: Any) -> Result:
+        return solve(self.problem, **{**self._options, **options})
+
+
+def compile(problem: cp.Problem, **options: Any) -> CompiledModel:
+    """Check that fwmodel takes the problem, without solving it. The options become the model's defaults."""
+    chosen = Options.read(options)
+    try:
+        compile_problem(problem, chosen)
+    except cp.error.ParameterError:
+        pass  # Parameters may get their values later.
+    except UnsupportedProblem:
+        if chosen.fallback is None:
+            raise
+    return CompiledModel(problem, options)
+
+
+def compile_problem(problem: cp.Problem, options: Options) -> Canonical:
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
+    with np.errstate(all="ignore"):
+        return canonicalize(problem, options.nonconvex, options.oracles)
+
+
+def hints_for(canonical: Canonical, options: Options) -> Hints:
+    return Hints(canonical.model, options.nu, options.holder_constant, int(options.seed))
+
+
+def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started: float) -> Result:
+    compile_time = time.perf_counter() - started
+    if canonical.assembly is None:
+        message = f"Infeasible: {canonical.emptiness}."
+        result = Result(
+            cp.INFEASIBLE, canonical.lowered.sense * np.inf, solve_time=compile_time, message=message
+        )
+        write_back(problem, result, _cleared(canonical), [], compile_time)
+        if options.verbose:
+            Progress(canonical, options, options.corrective, compile_time).close(result)
+        return result
+
+    model, hints = canonical.model, hints_for(canonical, options)
+    deadline = np.inf if options.time_limit is None else started + options.time_limit
+    monitor = Monitor(model, np.inf, deadline, _observers(canonical, options))
+    corrector = choose_corrector(options.corrective, model, monitor.is_late)
+    monitor.max_iters = corrector.max_iters if options.max_iters is None else options.max_iters
+    settings = Settings(
+        step_rule(options, hints), corrector, options.tol, options.gap_reduction, int(options.seed)
+    )
+    progress = Progress(canonical, options, corrector.name, compile_time) if options.verbose else None
+    monitor.observers += [progress] if progress else []
+    reported = None
+    try:
+        outcome = solve_model(model, canonical.guess() if options.warm_start else None, settings, monitor)
+        variables, duals, decomposition = _cleared(canonical), [], None
+        if point := outcome.point:
+            variables, decomposition = canonical.variables(point.x), corrector.decomposition(point)
+            if canonical.lowered.duals:
+                duals = canonical.duals(point.x, block_forces(point), outcome.multipliers)
+        result = replace(_result(canonical, outcome, monitor, time.perf_counter() - started), hints=hints)
+        if decomposition:
+            vertices = [dict(canonical.variables(vertex)) for vertex in decomposition[0]]
+            result = replace(result, vertices=vertices, weights=decomposition[1])
+        write_back(problem, result, variables, duals, compile_time)
+        reported = result
+    finally:
+        if progress:
+            progress.close(reported)
+    if monitor.interrupted:
+        raise KeyboardInterrupt
+    if result.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        warnings.warn(f"Solution may be inaccurate. {result.message}", UserWarning, stacklevel=3)
+    return result
+
+
+def _cleared(canonical: Canonical) -> list[tuple[Any, Any]]:
+    return [(unknown.variable, None) for unknown in canonical.lowered.unknowns]
+
+
+def _observers(canonical: Canonical, options: Options) -> list[Observer]:
+    callback = options.callback
+    if callback is None:
+        return []
+
+    def observe(record: Record, x: Array, vertex: Array) -> object:
+        point, corner = (lambda at=at: dict(canonical.variables(at)) for at in (x, vertex))
+        return callback(
+            State(record.iteration, record.value, record.gap, record.time, record.step, point, corner)
+        )
+
+    return [observe]
+
+
+def _result(canonical: Canonical, outcome: Outcome, monitor: Monitor, seconds: float) -> Result:
+    model, status = canonical.model, STATUSES[outcome.ending]
+    common: dict[str, Any] = {
+        "iterations": monitor.iterations,
+        "solve_time": seconds,
+        "history": History(monitor.records),
+        "message": _message(canonical, outcome, monitor),
+    }
+    if outcome.point is None:
+        return Result(status, model.sense * (np.inf if status == cp.INFEASIBLE else -np.inf), **common)
+    value, gap = model.wrapper.value(outcome.value), float(model.wrapper.gap(outcome.value, outcome.gap))
+    bound = float(model.sense * (value - gap)) if outcome.is_proved else None
+    return Result(status, np.float64(model.sense * value + 0.0), gap, bound, outcome.violation, **common)
+
+
+def _message(canonical: Canonical, outcome: Outcome, monitor: Monitor) -> str:
+    if outcome.ending == Ending.STOPPED:
+        return f"The solve stopped before the gap met the tolerance, because {monitor.reason}."
+    if outcome.ending == Ending.STALLED:
+        return "Progress ended before the gap met the tolerance. Rescale the data, or pass a larger tol."
+    if outcome.ending == Ending.INFEASIBLE:
+        return "Infeasible: no point meets all the constraints inside the objective's domain."
+    if outcome.ending == Ending.UNBOUNDED:
+        return "Unbounded: the objective improves without end along a feasible ray."
+    if not canonical.model.is_convex:
+        return "The problem is nonconvex: this is a stationary point, and may not be the global optimum."
+    return (
+        ""
+        if outcome.is_proved
+        else "Some entries are unbounded, so the gap is an estimate and there is no bound."
+    )
+
+
+def _fall_back(problem: cp.Problem, options: Options, refusal: UnsupportedProblem, started: float) -> Result:
+    assert options.fallback
+    name = options.fallback.upper()
+    cause = refusal.obstacles[0] if refusal.obstacles else refusal
+    message = f"fwmodel used the fallback solver {name}, because of {cause}"
+    warnings.warn(message, UserWarning, stacklevel=3)
+    problem.solve(solver=name, verbose=options.verbose)
+    iterations, seconds = problem.solver_stats.num_iters or 0, time.perf_counter() - started
+    return Result(
+        problem.status, problem.value, iterations=iterations, solve_time=seconds, message=message, solver=name
+    )

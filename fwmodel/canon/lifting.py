@@ -1,0 +1,178 @@
+"""Bring every kink to the surface: in the objective, in a ball, or alone in a row with affine terms."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fwmodel.arrays import Array, Index
+from fwmodel.canon.forms import Form, runs_from
+from fwmodel.canon.graph import Condition, Cone, Graph, Node, Undo
+from fwmodel.canon.kinks import Kinked, Largest, Pos
+from fwmodel.canon.memberships import BallRows, ball_rows
+from fwmodel.errors import Infeasible
+
+MOST_EXPANDED_ENTRIES = 2_000_000
+
+
+def lift_kinks(graph: Graph) -> None:
+    moves = (_expand_facets, _lift_arguments, _promote_nested, _promote_crowded, _collapse_points)
+    while any(move(graph) for move in moves):
+        graph.prune()
+        graph.merge_conditions()
+    for condition in _curved_conditions(graph):
+        is_curved = (
+            np.bincount(condition.form.rows, graph.owner[condition.form.cols] >= 0, condition.form.size) > 0
+        )
+        if not is_curved.all():
+            graph.replace_condition(condition, ~is_curved)
+            graph.conditions.append(condition.subset(np.flatnonzero(~is_curved)))
+
+
+def _curved_conditions(graph: Graph) -> list[Condition]:
+    return [condition for condition in graph.conditions if graph.has_nodes(condition.form)]
+
+
+def _is_kinked(graph: Graph, columns: Index) -> Array:
+    kinds = np.array([isinstance(node.function, Kinked) for node in graph.nodes] + [False])
+    return kinds[np.maximum(graph.owner[columns], -1)]
+
+
+def _expand_facets(graph: Graph) -> bool:
+    """A row with one polyhedral kink, such as |z| or max(z), is one row for each facet."""
+    for condition in _curved_conditions(graph):
+        form = condition.form
+        is_kinked = _is_kinked(graph, form.cols)
+        is_alone = is_kinked & (np.bincount(form.rows, is_kinked, form.size)[form.rows] == 1)
+        for position in graph.nodes_in(form.only(is_alone)):
+            node = graph.nodes[position]
+            assert isinstance(node.function, Kinked)
+            facets = node.function.facets()
+            if not facets or (
+                graph.has_nodes(node.argument) and not isinstance(node.function, Largest | Pos)
+            ):
+                continue
+            entries = np.flatnonzero(is_alone & (graph.owner[form.cols] == position))
+            rest = form.only(~is_alone).take(form.rows[entries])
+            if rest.stored_entries * facets[0].size > max(
+                MOST_EXPANDED_ENTRIES, 2 * entries.size * facets[0].size
+            ):
+                _promote(graph, form.cols[entries])
+            else:
+                _expand(
+                    graph,
+                    condition,
+                    entries,
+                    node.subset(graph.run[form.cols[entries]].astype(np.int64)),
+                    rest,
+                    *facets,
+                )
+            return True
+    return False
+
+
+def _expand(
+    graph: Graph, condition: Condition, entries: Index, node: Node, rest: Form, places: Index, signs: Array
+) -> None:
+    form, width = condition.form, node.function.width
+    rows, scale = form.rows[entries], form.vals[entries]
+    removed = np.zeros(form.size, dtype=bool)
+    removed[rows] = True
+    graph.replace_condition(condition, removed)
+    graph.label = graph.label_of(condition.slots[rows])
+    added = []
+    for sign in np.unique(signs):
+        count = int((signs == sign).sum())
+        runs = np.repeat(np.arange(rows.size), count)
+        read = runs * width + np.tile(places[signs == sign], rows.size)
+        slots = graph.require(
+            Cone.NONPOSITIVE, node.argument.take(read).scaled(sign * scale[runs]) + rest.take(runs)
+        )
+        added.append((slots, runs, read, sign))
+
+    def balance(values: Array, pulls: Array) -> None:
+        for slots, runs, read, sign in added:
+            np.add.at(pulls, condition.slots[rows][runs], pulls[slots])
+            np.add.at(pulls, node.slots[read], sign * scale[runs] * pulls[slots])
+
+    graph.undos.append(Undo(balance=balance))
+
+
+def _lift_arguments(graph: Graph) -> bool:
+    """A kink of something nonlinear reads a new variable instead, which that something bounds."""
+    for position, node in enumerate(graph.nodes):
+        argument = node.argument
+        if isinstance(node.function, Kinked) and graph.has_nodes(argument):
+            is_curved = np.bincount(argument.rows, graph.owner[argument.cols] >= 0, argument.size) > 0
+            rows = np.flatnonzero(is_curved)
+            trend = node.function.trend(*graph.interval(argument))[rows]
+            stand_in = Form.of(graph.new_columns(rows.size))
+            graph.label = graph.label_of(node.slots)
+            graph.require(Cone.NONPOSITIVE, (argument.take(rows) - stand_in).scaled(trend))
+            graph.nodes[position] = replace(
+                node, argument=argument.scaled(1.0 - is_curved) + stand_in.spread(rows, argument.size)
+            )
+            return True
+    return False
+
+
+def _promote_nested(graph: Graph) -> bool:
+    nested = [node.argument.cols for node in graph.nodes if graph.has_nodes(node.argument)]
+    if not nested:
+        return False
+    columns = np.concatenate(nested)
+    return _promote(graph, columns[_is_kinked(graph, columns)])
+
+
+def _promote_crowded(graph: Graph) -> bool:
+    """Rows that are no ball, and hold a kink beside other nonlinear terms."""
+    crowded = [np.zeros(0, dtype=np.int64)]
+    for condition in _curved_conditions(graph):
+        form = condition.form
+        is_crowded = np.bincount(form.rows, graph.owner[form.cols] >= 0, form.size) > 1
+        for ball in ball_rows(graph, form):
+            is_crowded[ball.rows] = False
+        crowded.append(form.cols[is_crowded[form.rows] & _is_kinked(graph, form.cols)])
+    return _promote(graph, np.concatenate(crowded))
+
+
+def _promote(graph: Graph, columns: Index) -> bool:
+    """Turn these outputs into variables t, with the rows kink ≤ t."""
+    columns = np.unique(columns)
+    owners = graph.owner[columns]
+    for position in np.unique(owners):
+        old = graph.nodes[position].subset(graph.run[columns[owners == position]].astype(np.int64))
+        graph.label = graph.label_of(old.slots)
+        outputs = graph.apply_instead(old.function, old)
+        graph.owner[old.columns] = -1
+        graph.require(Cone.NONPOSITIVE, outputs - Form.of(old.columns))
+    return bool(columns.size)
+
+
+def _collapse_points(graph: Graph) -> bool:
+    """A ball of radius zero is an equality."""
+    for condition in _curved_conditions(graph):
+        for ball in ball_rows(graph, condition.form):
+            graph.label = graph.label_of(condition.slots[ball.rows])
+            if ball.levels.min() < -1e-12:
+                raise Infeasible(f"no point meets {graph.label}")
+            if ball.levels.min() <= 0:
+                _collapse(graph, condition, ball)
+                return True
+    return False
+
+
+def _collapse(graph: Graph, condition: Condition, ball: BallRows) -> None:
+    points, width = np.flatnonzero(ball.levels <= 0), ball.form.size // ball.rows.size
+    removed = np.zeros(condition.form.size, dtype=bool)
+    removed[ball.rows[points]] = True
+    graph.replace_condition(condition, removed)
+    read = runs_from(points * width, np.full(points.size, width))
+    slots = graph.require(Cone.ZERO, ball.form.take(read))
+
+    def balance(values: Array, pulls: Array) -> None:
+        np.add.at(pulls, ball.slots[read], pulls[slots])
+        # Any multiplier that is large enough will do for a norm. For a power of one, none exists.
+        enough = np.abs(pulls[slots] / ball.weights[read]).reshape(-1, width).sum(axis=1)
+        pulls[condition.slots[ball.rows[points]]] = enough * (ball.degree == 1)
+
+    graph.undos.append(Undo(balance=balance))

@@ -1,0 +1,205 @@
+"""Linear conditions, collected by meaning: bounds on columns, and distinct rows with two limits each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwmodel.arrays import Array, Index, Mask
+from fwmodel.canon.forms import Form, stack
+from fwmodel.canon.graph import UNUSED_SLOT, Condition, Cone, Graph
+from fwmodel.errors import Infeasible
+
+# Limits that cross by less than this, relative to their size, are taken to meet.
+SLACK = 1e-9
+MOST_WRITTEN_OUT = 20_000_000
+
+
+@dataclass
+class Ranges:
+    """least ≤ quantity ≤ most. For each end: the slot of the row that set it, and that row's coefficient."""
+
+    least: Array
+    most: Array
+    slots: Index
+    coefficients: Array
+
+    @classmethod
+    def open(cls, size: int) -> "Ranges":
+        return cls(
+            np.full(size, -np.inf), np.full(size, np.inf), np.full((2, size), UNUSED_SLOT), np.ones((2, size))
+        )
+
+    def tighten(
+        self, items: Index, coefficients: Array, offsets: Array, slots: Index, is_equality: bool | Mask
+    ) -> None:
+        """Add the rows coefficient·quantity[item] + offset ≤ 0, or = 0. Of equal limits, the first stands."""
+        limits = 0.0 - offsets / coefficients
+        for side, (ends, tightest) in enumerate(((self.least, np.maximum), (self.most, np.minimum))):
+            rows = np.flatnonzero(((coefficients > 0) == side) | is_equality)[::-1]
+            if rows.size:
+                before = ends[items[rows]]
+                tightest.at(ends, items[rows], limits[rows])
+                rows = rows[(limits[rows] == ends[items[rows]]) & (limits[rows] != before)]
+                self.slots[side, items[rows]], self.coefficients[side, items[rows]] = (
+                    slots[rows],
+                    coefficients[rows],
+                )
+
+    def settle(self, graph: Graph) -> None:
+        crossed = np.flatnonzero((self.least > self.most) | (self.least == np.inf) | (self.most == -np.inf))
+        if crossed.size:
+            least, most = self.least[crossed], self.most[crossed]
+            apart = ~(least - most < SLACK * (np.abs(least) + np.abs(most)) + 1e-15)
+            if apart.any():
+                slots = self.slots[:, crossed[apart][0]]
+                labels = [str(graph.label_of(np.array([slot]))) for slot in slots if slot != UNUSED_SLOT]
+                raise Infeasible(f"no point meets {' and '.join(dict.fromkeys(labels))}")
+            self.most[crossed] = least
+
+    def subset(self, items: Index) -> "Ranges":
+        return Ranges(self.least[items], self.most[items], self.slots[:, items], self.coefficients[:, items])
+
+    def report(self, force: Array, pulls: Array) -> None:
+        """Turn the Lagrangian's derivative in each quantity into the multiplier of the row that holds it."""
+        for side, pressed in enumerate((force < 0, force > 0)):
+            pulls[self.slots[side, pressed]] += force[pressed] / self.coefficients[side, pressed]
+
+
+@dataclass
+class Rows:
+    """`form`, which has no offset, within `ranges`."""
+
+    form: Form
+    ranges: Ranges
+    label: object
+
+    def subset(self, rows: Index) -> "Rows":
+        return Rows(self.form.take(rows), self.ranges.subset(rows), self.label)
+
+
+def is_linear(graph: Graph, condition: Condition) -> bool:
+    return condition.cone != Cone.SEMIDEFINITE and not graph.has_nodes(condition.form)
+
+
+def column_bounds(graph: Graph) -> Ranges:
+    bounds = Ranges.open(graph.width)
+    for condition in graph.conditions:
+        form = condition.form
+        if condition.cone != Cone.SEMIDEFINITE and not form.products:
+            alone = (form.counts[form.rows] == 1) & (graph.owner[form.cols] < 0)
+            rows = form.rows[alone]
+            bounds.tighten(
+                form.cols[alone],
+                form.vals[alone],
+                form.offset[rows],
+                condition.slots[rows],
+                condition.cone == Cone.ZERO,
+            )
+    return bounds
+
+
+def collect(graph: Graph) -> tuple[Ranges, list[Rows]]:
+    """The bounds, and the other linear rows: those with listed entries together, then each large product."""
+    bounds, listed, groups = column_bounds(graph), [], []
+    bounds.settle(graph)
+    for condition in graph.conditions:
+        if not is_linear(graph, condition):
+            continue
+        if condition.form.products:
+            groups.append(_distinct(graph, [condition]))
+            continue
+        counts = condition.form.counts
+        if not counts.all():
+            _check_constant(graph, condition.subset(np.flatnonzero(counts == 0)))
+        if counts.max() > 1:
+            listed.append(condition.subset(np.flatnonzero(counts > 1)))
+    return bounds, ([_distinct(graph, listed)] if listed else []) + groups
+
+
+def tidy_conditions(graph: Graph) -> None:
+    """Drop rows with an infinite limit, and write out matrices that are sparse or repeat their rows."""
+    tidied = []
+    for condition in graph.conditions:
+        if condition.cone == Cone.NONPOSITIVE and not np.isfinite(condition.form.offset).all():
+            if (condition.form.offset == np.inf).any():
+                raise Infeasible(f"no point meets {graph.label_of(condition.slots)}")
+            condition = condition.subset(np.flatnonzero(np.isfinite(condition.form.offset)))
+        if condition.form.products and is_linear(graph, condition):
+            condition = _written_out(graph, condition)
+        tidied += [condition] * bool(condition.form.size)
+    graph.conditions = tidied
+
+
+def _written_out(graph: Graph, condition: Condition) -> Condition:
+    form = condition.form
+    if form.stored_entries == np.inf:
+        return condition
+    first, second = (form.value(probe) for probe in _probes(graph.width)[:2])
+    kept = np.sort(np.unique(first + 1j * second, return_index=True)[1])
+    if 2 * kept.size > form.size:
+        kept = np.arange(form.size)
+    if form.stored_entries * kept.size / form.size > MOST_WRITTEN_OUT:
+        return condition
+    if form.stored_entries * kept.size / form.size > 2e5:
+        sample = form.take(kept[:: kept.size // 3 + 1]).flattened()
+        if sample.cols.size > 0.3 * sample.size * form.columns.size:
+            return condition
+    graph.notes["duplicate rows merged"] += form.size - kept.size
+    return Condition(condition.cone, form.take(kept).flattened(), condition.slots[kept])
+
+
+def _probes(width: int) -> Array:
+    return np.random.default_rng(0).random((3, width)) + 0.5
+
+
+def _check_constant(graph: Graph, condition: Condition) -> None:
+    offset = condition.form.offset
+    broken = np.flatnonzero((np.abs(offset) if condition.cone == Cone.ZERO else offset) > SLACK)
+    if broken.size:
+        raise Infeasible(f"no point meets {graph.label_of(condition.slots[broken])}")
+
+
+def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
+    """Rows are multiples of each other when their values at random points are."""
+    form = stack([condition.form for condition in conditions])
+    slots = np.concatenate([condition.slots for condition in conditions])
+    is_equality = np.concatenate([np.full(part.slots.size, part.cone == Cone.ZERO) for part in conditions])
+    live = items = firsts = np.arange(form.size)
+    coefficients = np.ones(form.size)
+    if form.size > 1:
+        scale, key, check = (form.linear_value(probe) for probe in _probes(graph.width))
+        if not scale.all():
+            _check_constant(graph, conditions[0].subset(np.flatnonzero(scale == 0)))
+            live = np.flatnonzero(scale)
+        key, check = key / scale, check / scale
+        live = live[np.argsort(key[live], kind="stable")]
+        is_new = np.ones(live.size, dtype=bool)
+        is_new[1:] = (
+            np.abs(np.diff(key[live])) + np.abs(np.diff(check[live]))
+            > 2e-14 * (np.abs(key) + np.abs(check))[live[1:]]
+        )
+        leaders = (
+            np.minimum.reduceat(live, np.flatnonzero(is_new))[np.cumsum(is_new) - 1] if live.size else live
+        )
+        firsts, items = np.unique(leaders, return_inverse=True)
+        coefficients = scale[live] / scale[leaders]
+        graph.notes["duplicate rows merged"] += live.size - firsts.size
+    ranges = Ranges.open(firsts.size)
+    ranges.tighten(items, coefficients, form.offset[live], slots[live], is_equality[live])
+    ranges.settle(graph)
+    linear = form.take(firsts)
+    return Rows(linear.with_offset(np.zeros(firsts.size)), ranges, graph.label_of(slots))
+
+
+def drop_redundant(graph: Graph, rows: Rows, lower: Array, upper: Array) -> Rows:
+    """Without the rows that hold all over the box. A row that holds nowhere on it ends the solve."""
+    least, most = graph.interval(rows.form, lower, upper)
+    ranges = rows.ranges
+    sizes = np.nan_to_num(np.abs([least, most]), posinf=0.0).sum(axis=0)
+    missed = np.flatnonzero(np.maximum(least - ranges.most, ranges.least - most) > SLACK * sizes + 1e-15)
+    if missed.size:
+        side = int(least[missed[0]] > ranges.most[missed[0]])
+        raise Infeasible(f"no point within the bounds meets {graph.label_of(ranges.slots[side, missed])}")
+    needed = np.flatnonzero((least < ranges.least) | (most > ranges.most))
+    graph.notes["redundant rows dropped"] += rows.form.size - needed.size
+    return rows if needed.size == rows.form.size else rows.subset(needed)

@@ -1,0 +1,1 @@
+"""Explain, compare, plots and progress."""

@@ -1,0 +1,85 @@
+"""What a solve returns, and what a callback sees."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from fwmodel.arrays import Array
+from fwmodel.hints import Hints
+from fwmodel.solver.monitor import History
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of one solve, in the user's units.
+
+    Attributes:
+        status: one of CVXPY's status strings.
+        value: the objective at the point returned.
+        gap: how far `value` can be from the optimal value. It is proved where `bound` is not None.
+        bound: a proved bound on the optimal value (lower for Minimize, upper for Maximize), or None.
+        violation: the largest scaled violation of the constraints that multipliers handle.
+        iterations: conditional gradient iterations, over all rounds of multipliers.
+        solve_time: seconds, with compilation.
+        history: one record per iterate.
+        message: why the solve ended, in words.
+        solver: "FWMODEL", or the name of the fallback solver if it was used.
+        hints: exponents, constants and the rate. They are computed when first read.
+        vertices, weights: with an active-set corrector, the point as a convex combination.
+    """
+
+    status: str
+    value: float
+    gap: float | None = None
+    bound: float | None = None
+    violation: float | None = None
+    iterations: int = 0
+    solve_time: float = 0.0
+    history: History = field(default_factory=lambda: History([]))
+    message: str = ""
+    solver: str = "FWMODEL"
+    hints: Hints | None = None
+    vertices: list[dict[Any, Any]] | None = None
+    weights: Array | None = None
+
+    def __repr__(self) -> str:
+        numbers = {"value": (self.value, ".8g"), "gap": (self.gap, ".1e"), "bound": (self.bound, ".8g")}
+        parts = [f"status={self.status!r}"]
+        parts += [
+            f"{name}={'None' if number is None else format(number, style)}"
+            for name, (number, style) in numbers.items()
+        ]
+        parts += [f"violation={self.violation:.1e}"] if self.violation else []
+        parts += [f"iterations={self.iterations}", f"solve_time={self.solve_time:.3g}"]
+        parts += [f"solver={self.solver!r}"] * (self.solver != "FWMODEL")
+        return (
+            f"Result({', '.join(parts)})\n  {self.message}" if self.message else f"Result({', '.join(parts)})"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """One iterate, as a callback sees it. A callback that returns True stops the solve.
+
+    Attributes:
+        iteration, value, gap, time, step: as in the history.
+        point: a dict from each Variable to its value at this iterate.
+        vertex: the same for the oracle's answer at this iterate.
+    """
+
+    iteration: int
+    value: float
+    gap: float
+    time: float
+    step: float
+    _point: Callable[[], dict[Any, Any]] = field(repr=False)
+    _vertex: Callable[[], dict[Any, Any]] = field(repr=False)
+
+    @cached_property
+    def point(self) -> dict[Any, Any]:
+        return self._point()
+
+    @cached_property
+    def vertex(self) -> dict[Any, Any]:
+        return self._vertex()

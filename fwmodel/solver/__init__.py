@@ -1,0 +1,1 @@
+"""One conditional gradient loop, with its step rules, correctors and multipliers."""

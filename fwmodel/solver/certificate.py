@@ -1,0 +1,60 @@
+"""The oracle call at a point, and what it proves about the distance to the optimal value."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fwmodel.arrays import Array
+from fwmodel.solver.objective import Point
+
+
+class Linearization(NamedTuple):
+    """`descent` is the paper's δ at `vertex`. `proof` bounds φ(x) − φ*, and is infinite without one.
+
+    With an unbounded block, `estimate` is the gap over a box of the iterate's own size, and `local`
+    over a box within which the metric's quadratic stays below |φ|.
+    """
+
+    vertex: Array
+    descent: float
+    proof: float
+    estimate: float
+    local: float
+
+
+def linearize(point: Point) -> Linearization:
+    objective, x, cost = point.objective, point.x, point.gradient
+    blocks = objective.blocks
+    if blocks.has_linear_oracle:
+        vertex = objective.clip(blocks.minimize_linear(cost))
+        gap = max(float(cost @ (x - vertex)) + point.penalty - blocks.value(vertex), 0.0)
+        return Linearization(vertex, gap, gap, gap, gap)
+
+    # A block with no linear oracle gets a proximal term centred at x: the paper's strongly convex case.
+    metric, vertex, loose = objective.metric(point), np.empty(x.size), np.zeros(x.size, dtype=bool)
+    descent = proof = 0.0
+    headroom = point.value - objective.floor
+    for block, where in blocks:
+        if block.has_linear_oracle:
+            vertex[where] = block.minimize_linear(cost[where])
+        else:
+            vertex[where], loose[where] = block.prox(cost[where], x[where], metric[where]).point, True
+        penalty = block.value(x[where])
+        share = float(cost[where] @ (x[where] - vertex[where])) + penalty - block.value(vertex[where])
+        descent += share
+        if not block.has_linear_oracle:
+            lowest = (
+                block.level_minimum(cost[where], headroom + block.floor()) if headroom < np.inf else -np.inf
+            )
+            share = float(cost[where] @ x[where]) + penalty - lowest
+        proof += share
+    descent = max(descent, 0.0)
+    root = np.sqrt(metric[loose])
+    residuals = root * np.abs(x - vertex)[loose]
+    widths = root * (objective.upper - objective.lower)[loose]
+    near = max(abs(point.value) ** 0.5, float(residuals.max()))
+    far = max(near, float((root * np.abs(x[loose])).max()))
+    estimate, local = (descent + float(residuals @ np.minimum(widths, reach)) for reach in (far, near))
+    return Linearization(
+        objective.clip(vertex), descent, max(proof, 0.0) if proof < np.inf else np.inf, estimate, local
+    )

@@ -1,0 +1,154 @@
+"""Three ways to solve (P⁻¹ + H + diag(shift))·e = force on a face, where P is the face's response.
+
+P is singular across the face, so each way works with I + P·(H + shift) instead.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from fwmodel.arrays import Array
+from fwmodel.linear import BlockDiagonal, DiagonalPlusRankOnes, LinearMap
+from fwmodel.linear.structured import BLAS3_SPEEDUP
+from fwmodel.oracles.base import Face
+from fwmodel.solver.hessian import MOST_COPIED_ENTRIES, WIDE, Hessian, split_by_width
+
+LARGEST_DENSE = 3000
+# What conjugate gradients are expected to need where Newton steps are worth taking at all.
+EXPECTED_PRODUCTS = 100
+
+
+class System(NamedTuple):
+    """`shift`, `force` and `metric` hold all entries. The answer holds the face's."""
+
+    hessian: Hessian
+    face: Face
+    shift: Array
+    force: Array
+    metric: Array
+    accuracy: float
+
+
+class Plan(NamedTuple):
+    cost: float
+    solve: Callable[[System], Array]
+
+
+def plan_for(hessian: Hessian, face: Face, products: float = EXPECTED_PRODUCTS) -> Plan:
+    """The quickest way on this face, if conjugate gradients would take so many products."""
+    size = face.index.size
+    dense = np.inf
+    if size <= LARGEST_DENSE:
+        dense = sum(part.block_cost(size) for part in hessian.parts)
+        dense += size**3 / (2 * BLAS3_SPEEDUP) + size * (face.response.cost + 10.0 * size) + 2e5
+    if dense < 2e6:
+        return Plan(dense, _solve_dense)
+    iterative = min(products, 2 * size) * (hessian.product_cost + face.response.cost + 1e5)
+    plans = (
+        Plan(dense, _solve_dense),
+        Plan(_split_cost(hessian, face), _solve_split),
+        Plan(iterative, solve_iteratively),
+    )
+    return min(plans, key=lambda plan: plan.cost)
+
+
+def _solve_dense(system: System) -> Array:
+    index, response = system.face.index, system.face.response
+    block = system.hessian.block(index)
+    block.flat[:: index.size + 1] += system.shift[index]
+    # Pivoting is not blind to scale, so scale first.
+    root = np.sqrt(system.metric[index])
+    matrix = response.apply(block)
+    matrix *= root[:, None]
+    matrix /= root
+    matrix.flat[:: index.size + 1] += 1
+    return np.linalg.solve(matrix, root * response.apply(system.force[index])) / root
+
+
+def _spans(response: LinearMap) -> Array | None:
+    """The number of entries in each rank-one term of a response, or None if it is not made of such."""
+    parts = response.parts if isinstance(response, BlockDiagonal) else [response]
+    simple = [part for part in parts if isinstance(part, DiagonalPlusRankOnes)]
+    if len(simple) < len(parts):
+        return None
+    return np.concatenate([np.zeros(0)] + [bend.counts for part in simple for bend in part.bends])
+
+
+def _split_cost(hessian: Hessian, face: Face) -> float:
+    size, spans = face.index.size, _spans(face.response)
+    if spans is None:
+        return np.inf
+    spread, rank = np.sum([(0.0, 0.0)] + [part.split_cost(size) for part in hessian.parts], axis=0)
+    rank, spread = rank + (spans > WIDE).sum(), spread + (spans[spans <= WIDE] ** 2).sum()
+    if size * rank > MOST_COPIED_ENTRIES:
+        return np.inf
+    cost = 1e6 + size * rank * (rank / BLAS3_SPEEDUP + 60.0) + rank**3 / (2 * BLAS3_SPEEDUP)
+    if not spread:
+        return cost
+    # Fill-in is unknown before factoring. Banded and planar patterns stay near linear; others do not.
+    density = spread / size
+    fill = min(size**3 / 2, (spread + size) * 500.0 + (size * max(density - 10, 0.0)) ** 1.5 * 3)
+    return cost + 8e6 + fill + 10 * rank * spread
+
+
+def _solve_split(system: System) -> Array:
+    """A sparse factorization, and Woodbury's identity for the few dense rows."""
+    index, response = system.face.index, system.face.response
+    diagonal, sparse, lefts, rights = system.shift[index], None, [np.zeros((index.size, 0))], []
+    rights.append(lefts[0])
+    for part in system.hessian.parts:
+        share, its_lefts, its_rights = part.split(index)
+        lefts, rights = lefts + its_lefts, rights + its_rights
+        if isinstance(share, np.ndarray):
+            diagonal = diagonal + share
+        elif share is not None and share.nnz:
+            sparse = share if sparse is None else sparse + share
+    split = response.split_low_rank()
+    assert split
+    narrow, wide, gains = split_by_width(split[1], split[2])
+    bent = diagonal[:, None] * wide + (0.0 if sparse is None else sparse @ wide)
+    left = np.hstack(
+        [response.apply(np.hstack(lefts)), wide * gains, response.apply(system.force[index])[:, None]]
+    )
+    right = np.hstack([*rights, bent])
+    if sparse is None and not narrow.nnz:
+        left /= (1 + split[0].diagonal() * diagonal)[:, None]
+    else:
+        root = np.sqrt(system.metric[index])[:, None]
+        curvature = sp.diags_array(diagonal) if sparse is None else sparse + sp.diags_array(diagonal)
+        matrix = ((split[0] + narrow) @ curvature).multiply(root).multiply(1 / root.T) + sp.eye_array(
+            index.size
+        )
+        factors = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        left = factors.solve(root * left) / root
+    if not right.size:
+        return left[:, -1]
+    small = right.T @ left
+    return left[:, -1] - left[:, :-1] @ np.linalg.solve(np.eye(len(small)) + small[:, :-1], small[:, -1])
+
+
+def solve_iteratively(system: System, most: int = 4 * EXPECTED_PRODUCTS) -> Array:
+    """Conjugate gradients with P as the preconditioner. P⁻¹·direction is carried along, never formed."""
+    index, response = system.face.index, system.face.response
+    shift, residual = system.shift[index], system.force[index]
+    answer, spread = np.zeros(index.size), np.zeros(system.force.size)
+    direction, unscaled = response.apply(residual), residual
+    energy = float(residual @ direction)
+    target = system.accuracy**2 * energy
+    for _ in range(most):
+        if energy <= target or not energy > 0:
+            break
+        spread[index] = direction
+        product = unscaled + system.hessian.apply(spread)[index] + shift * direction
+        curvature = float(direction @ product)
+        if not curvature > 0:
+            break
+        answer += energy / curvature * direction
+        residual = residual - energy / curvature * product
+        eased = response.apply(residual)
+        previous, energy = energy, float(residual @ eased)
+        direction, unscaled = eased + energy / previous * direction, residual + energy / previous * unscaled
+    return answer

@@ -1,0 +1,105 @@
+"""φ = f + g, and points that carry their images."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fwmodel.arrays import EPSILON, Array
+from fwmodel.oracles.product import Product
+from fwmodel.smooth.terms import Images, Smooth
+from fwmodel.solver.scales import diagonal_metric
+
+
+class Objective:
+    def __init__(self, smooth: Smooth, blocks: Product, is_convex: bool = True) -> None:
+        self.smooth, self.blocks, self.is_convex = smooth, blocks, is_convex
+        self.lower, self.upper = blocks.extent()
+        self.is_quadratic = all(term.is_quadratic for term in smooth.terms)
+        self._metric: Array | None = None
+
+    def at(self, x: Array) -> "Point":
+        return Point(self, x, self.smooth.images(x), is_fresh=True)
+
+    def moved(self, point: "Point", x: Array, changes: Images, size: float = 1.0) -> "Point":
+        """The point x, whose images are `point`'s plus size·changes."""
+        return Point(self, x, [image + size * change for image, change in zip(point.images, changes)])
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def metric(self, point: "Point") -> Array:
+        """A positive diagonal that stands in for f's Hessian, kept until `forget_metric`."""
+        if self._metric is None:
+            raw = diagonal_metric(self.smooth, point.x, point.images, point.gradient, self.upper - self.lower)
+            self._metric = self.blocks.conform(raw)
+        return self._metric
+
+    def forget_metric(self) -> None:
+        self._metric = None
+
+    @cached_property
+    def product_cost(self) -> float:
+        """The time to push one vector through every map, in dense multiply-adds."""
+        return sum(term.cost for term in self.smooth.terms)
+
+    @cached_property
+    def floor(self) -> float:
+        """A lower bound on φ that needs no point, possibly −∞."""
+        return self.smooth_floor + self.blocks.floor()
+
+    @cached_property
+    def smooth_floor(self) -> float:
+        linear = self.smooth.linear
+        ends = np.where(linear > 0, self.lower, np.where(linear < 0, self.upper, 0.0))
+        return self.smooth.floor() + float(linear @ ends)
+
+
+class Point:
+    """`is_fresh` says that the images were computed from x, rather than carried along with it."""
+
+    def __init__(self, objective: Objective, x: Array, images: Images, is_fresh: bool = False) -> None:
+        self.objective, self.x, self.images, self.is_fresh = objective, x, images, is_fresh
+
+    @cached_property
+    def smooth_value(self) -> float:
+        return self.objective.smooth.value(self.x, self.images)
+
+    @cached_property
+    def penalty(self) -> float:
+        return self.objective.blocks.value(self.x)
+
+    @property
+    def value(self) -> float:
+        return self.smooth_value + self.penalty
+
+    @cached_property
+    def pulls(self) -> list[Array]:
+        return self.objective.smooth.pulls(self.images)
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.objective.smooth.gradient(self.pulls)
+
+    @cached_property
+    def noise(self) -> float:
+        """Differences of f below this are round-off."""
+        smooth = self.objective.smooth
+        size = abs(self.smooth_value) + abs(smooth.constant) + float(np.abs(smooth.linear) @ np.abs(self.x))
+        for term, image, pull in zip(smooth.terms, self.images, self.pulls):
+            size += float(np.abs(pull) @ np.abs(term.argument(image)))
+        return 4 * EPSILON * size
+
+    @property
+    def value_noise(self) -> float:
+        return self.noise + 8 * EPSILON * abs(self.penalty)
+
+    def slope(self, direction: Array, changes: Images) -> float:
+        return self.objective.smooth.slope(self.pulls, direction, changes)
+
+    def bend(self, end: "Point", changes: Images) -> float:
+        """⟨∇f(end) − ∇f(here), direction⟩. The gradients are subtracted first, so nothing drowns."""
+        terms = self.objective.smooth.terms
+        return sum(
+            float((after - before) @ term.argument(change))
+            for term, before, after, change in zip(terms, self.pulls, end.pulls, changes)
+        )

@@ -1,0 +1,79 @@
+"""The proximal corrector: accelerated proximal gradient steps in a diagonal metric."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fwmodel.oracles.base import Proximal
+from fwmodel.solver.objective import Point
+
+
+class Accelerated:
+    """Backtracking with momentum and restarts. Momentum survives from one call to the next."""
+
+    def __init__(self, is_late: Callable[[], bool]) -> None:
+        self.is_late = is_late
+        self.lipschitz = 1.0
+        self.last: Proximal | None = None
+        self._current: Point | None = None
+        self._previous: Point | None = None
+        self._age = 0
+
+    def propose(self, point: Point, steps: int) -> Point:
+        if (
+            self._current is None
+            or self._current.x is not point.x
+            or self._current.objective is not point.objective
+        ):
+            self._previous, self._age = None, 0
+        for _ in range(steps):
+            ahead = self._extrapolate(point)
+            following = self._step(ahead)
+            if following is None:
+                self._previous, self._age = None, 0
+                break
+            metric = point.objective.metric(point)
+            overshot = (ahead.x - following.x) @ (metric * (following.x - point.x)) > 0
+            if not point.objective.is_convex and following.value > point.value + point.value_noise:
+                following, overshot = point, True
+            self._age = 0 if overshot else self._age + 1
+            self._previous, point = point, following
+            if self.is_late():
+                break
+        self._current = point
+        return point
+
+    def _extrapolate(self, point: Point) -> Point:
+        if self._previous is None or not self._age:
+            return point
+        share = self._age / (self._age + 3)
+        changes = [now - before for now, before in zip(point.images, self._previous.images)]
+        ahead = point.objective.moved(point, point.x + share * (point.x - self._previous.x), changes, share)
+        if ahead.smooth_value < np.inf and np.isfinite(ahead.gradient).all():
+            return ahead
+        self._age = 0
+        return point
+
+    def _step(self, point: Point) -> Point | None:
+        objective = point.objective
+        metric = objective.metric(point)
+        for _ in range(60):
+            self.last = objective.blocks.prox(point.gradient, point.x, self.lipschitz * metric)
+            direction = self.last.point - point.x
+            squared = float(direction @ (metric * direction))
+            if not 0 < squared < np.inf:
+                break
+            changes = objective.smooth.image_changes(direction)
+            following = objective.moved(point, self.last.point, changes)
+            excess = following.smooth_value - point.smooth_value - point.slope(direction, changes)
+            if abs(excess) <= 100 * point.noise:
+                excess = point.bend(following, changes) / 2
+            curvature = 2 * excess / squared
+            if curvature <= self.lipschitz:
+                self.lipschitz = max(
+                    self.lipschitz * (0.9 if curvature > 0.2 * self.lipschitz else 0.6), 1e-12
+                )
+                return following
+            self.lipschitz = min(max(1.5 * self.lipschitz, 1.1 * curvature), 16 * self.lipschitz)
+        self.lipschitz = 1.0
+        return None

@@ -1,0 +1,51 @@
+"""The test for an objective that falls without end."""
+
+import numpy as np
+
+from fwmodel.arrays import Array
+from fwmodel.solver.objective import Point
+from fwmodel.solver.scales import row_magnitudes
+
+# An entry this small, next to the entries that it was summed from, is taken for zero.
+NEGLIGIBLE = 1e-11
+
+
+class RayWatch:
+    """Each time that the iterate has grown tenfold, follows its latest move out to infinity."""
+
+    def __init__(self, start: Point) -> None:
+        objective = start.objective
+        self._may_fall = not objective.blocks.has_linear_oracle and objective.floor == -np.inf
+        self._last = start.x
+
+    def sees_ray(self, point: Point) -> bool:
+        if not self._may_fall or np.abs(point.x).max() <= 10 * np.abs(self._last).max():
+            return False
+        direction, self._last = point.x - self._last, point.x
+        return _falls_forever(point, direction)
+
+
+def _falls_forever(point: Point, direction: Array) -> bool:
+    objective = point.objective
+    blocked = np.where(direction > 0, objective.upper, -objective.lower) < np.inf
+    direction = np.where(blocked, 0.0, direction)
+    if objective.blocks.has_prox:
+        far = point.x + 1e15 * direction
+        metric = objective.metric(point)
+        direction = (objective.blocks.domain().prox(np.zeros(far.size), far, metric).point - point.x) / 1e15
+    sizes = np.abs(direction)
+    direction = np.where(blocked | (sizes <= NEGLIGIBLE * sizes.max()), 0.0, direction)
+    changes = []
+    for term, change in zip(objective.smooth.terms, objective.smooth.image_changes(direction)):
+        magnitudes = row_magnitudes(term.map, np.zeros(term.offset.size), direction)
+        if change.size > magnitudes.size:
+            root = np.sqrt(np.abs(term.hessian(change).diagonal() / (2 * term.weights[0])))
+            magnitudes = np.concatenate([magnitudes, root * (root @ magnitudes)])
+        changes.append(np.where(np.abs(change) <= NEGLIGIBLE * magnitudes, 0.0, change))
+    ends = [objective.moved(point, point.x + size * direction, changes, size) for size in (1e20, 1e40, 1e60)]
+    near, middle, last = (end.value for end in ends)
+    linear = float(np.abs(objective.smooth.linear) @ np.abs(direction))
+    drops = near - middle, middle - last
+    # A slope that is only what cancellation left over does not count. A logarithm's steady fall does.
+    is_real = drops[1] > 1e60 * 1e-9 * linear or drops[1] < 1e15 * drops[0]
+    return bool(near < point.value and drops[1] >= 0.99 * drops[0] > 0 and is_real)

@@ -1,0 +1,66 @@
+"""The sizes of things at a point: curvature for preconditioning, and magnitudes for round-off."""
+
+import numpy as np
+
+from fwmodel.arrays import EPSILON, Array
+from fwmodel.linear import LinearMap
+from fwmodel.smooth.elementwise import AbsPower, Huber, PosPower
+from fwmodel.smooth.grouped import NormPower
+from fwmodel.smooth.terms import Images, Smooth, Term
+from fwmodel.solver.envelope import EnvelopeTerm
+
+
+def diagonal_metric(smooth: Smooth, x: Array, images: Images, gradient: Array, widths: Array) -> Array:
+    """About the diagonal of f's Hessian, and where that vanishes, a slope over a distance."""
+    metric = np.zeros(x.size)
+    for term, image in zip(smooth.terms, images):
+        metric += term.map.column_energy(_curvature(term, image))
+    slopes = np.abs(gradient)
+    metric = np.fmax(metric, np.where(widths > 0, 1e-6 * slopes / widths, 0.0))
+    flat = ~((metric > 1e-280) & (metric < np.inf))
+    if flat.any():
+        typical = np.abs(x).mean() or 1.0
+        reach = np.where((widths > 0) & (widths < np.inf), widths, np.maximum(np.abs(x), typical))
+        guess = (slopes + slopes[flat].mean()) / reach
+        last_resort = 1.0 if flat.all() else np.median(metric[~flat])
+        metric = np.where(flat, np.where(guess > 1e-280, guess, last_resort), metric)
+    return metric
+
+
+def _curvature(term: Term, image: Array) -> Array:
+    curvature = np.abs(term.hessian(image).diagonal())
+    if term.is_quadratic:
+        return curvature
+    if isinstance(term, EnvelopeTerm):
+        return curvature + 1e-3 * term.full_curvature(image)
+    curvature = np.nan_to_num(curvature, posinf=0.0)
+    secant = np.abs(term.pull(image)).sum() / (np.abs(image).sum() or np.inf)
+    if isinstance(term.function, AbsPower | PosPower) and term.function.p < 2:
+        # A few residuals near zero have huge curvature, but only over a tiny distance.
+        return np.minimum(curvature, 100 * secant) if secant else curvature
+    return curvature + 1e-3 * secant
+
+
+def row_magnitudes(linear_map: LinearMap, offset: Array, sizes: Array) -> Array:
+    """How large each entry of map·x + offset would be without cancellation, for |x| = sizes."""
+    return np.sqrt(np.maximum(linear_map.row_energy(sizes * sizes), 0.0)) + np.abs(offset)
+
+
+def zero_levels(
+    smooth: Smooth, x: Array, images: Images, pulls: list[Array], penalty: float
+) -> tuple[float, float]:
+    """Two sizes below which φ counts as zero: its round-off, and a looser one for slow progress."""
+    sizes = np.abs(x)
+    first_order = abs(smooth.constant) + float(np.abs(smooth.linear) @ sizes) + abs(penalty)
+    strict = loose = 0.0
+    for term, image, pull in zip(smooth.terms, images, pulls):
+        magnitudes = row_magnitudes(term.map, term.offset, sizes)
+        first_order += abs(term.value(image)) + float(np.abs(pull) @ magnitudes)
+        if isinstance(term.function, AbsPower | PosPower | Huber | NormPower):
+            weights = np.abs(term.weights)
+            strict += float(weights @ term.function.value(1e3 * EPSILON * magnitudes))
+            loose += float(weights @ term.function.value(magnitudes))
+        elif term.is_quadratic:
+            uncancelled = float(np.abs(term.hessian(image).diagonal()) @ magnitudes**2)
+            first_order += uncancelled
+    return strict + 16 * EPSILON * first_order, 1e-13 * loose + 1e-12 * first_order

@@ -1,0 +1,76 @@
+"""Typical sizes of x and of the couplings' rows, so that the user never has to scale a constraint."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fwmodel.arrays import Array
+from fwmodel.model import Coupling, Model
+from fwmodel.oracles.separable import Separable
+from fwmodel.solver.objective import Objective
+from fwmodel.solver.scales import row_magnitudes
+
+
+class Sizing:
+    """`shape` balances the columns of all maps against each other. `first` scales it to the data."""
+
+    def __init__(self, model: Model, couplings: Sequence[Coupling], x: Array) -> None:
+        self.model = model
+        parts = [(part.map, part.offset) for part in couplings] + [
+            (term.map, term.offset) for term in model.smooth.terms
+        ]
+        lower, upper = model.blocks.extent()
+        shape = np.ones(x.size)
+        for _ in range(3):
+            energy = np.zeros(x.size)
+            for linear_map, _offset in parts:
+                rows = linear_map.row_energy(shape**2)
+                energy += linear_map.column_energy(np.where(rows > 0, 1 / rows, 0.0))
+            shape = np.where(energy > 0, energy**-0.5, 0.0)
+            shape = np.where(shape > 0, shape, np.median(shape[shape > 0]) if shape.any() else 1.0)
+        ratios = [np.abs(x) / shape]
+        ratios += [np.abs(offset) / np.sqrt(linear_map.row_energy(shape**2)) for linear_map, offset in parts]
+        ratios = [ratio[(ratio > 0) & (ratio < np.inf)] for ratio in ratios]
+        if not any(ratio.size for ratio in ratios):
+            ratios = [((upper - lower) / shape)[(upper > lower) & (upper - lower < np.inf)]]
+        middles = [np.log(np.median(ratio)) for ratio in ratios if ratio.size]
+        scale = np.exp(np.median(middles)) if middles else 1 / np.median(shape)
+        self.first = np.where(upper > lower, np.minimum(scale * shape, upper - lower), scale * shape)
+
+    def typical(self, x: Array) -> Array:
+        return self.first * max(float(np.sqrt(np.mean((x / self.first) ** 2))), 1e-3)
+
+    def rows(self, coupling: Coupling, x: Array, typical: Array) -> Array:
+        """The size of each entry of the coupling's argument, as if nothing cancelled."""
+        sizes = row_magnitudes(coupling.map, coupling.offset, typical)
+        if coupling.inner:
+            image = coupling.map.apply(x) + coupling.offset
+            sizes = row_magnitudes(coupling.inner.jacobian(image), coupling.inner.value(image), sizes)
+        if not isinstance(coupling.block, Separable):
+            sizes = np.sqrt(coupling.block.conform(sizes**2))
+        return np.where(sizes > 1e-150, sizes, sizes.max() if sizes.max() > 1e-150 else 1.0)
+
+    def stiffnesses(self, objective: Objective, x: Array) -> list[Array]:
+        """For each coupling, the penalty at which missing its rows by their own size costs φ's range."""
+        couplings, typical = self.model.couplings, np.maximum(self.first, np.abs(x))
+        sizes = [self.rows(coupling, x, typical) for coupling in couplings]
+        ranges = [_range(coupling, size) for coupling, size in zip(couplings, sizes)]
+        point = objective.at(x)
+        total = sum(ranges) + float(np.abs(point.gradient) @ typical)
+        total += abs(objective.blocks.value(objective.clip(x + typical)) - point.penalty)
+        if not total > 0 and objective.smooth.terms:
+            total = abs(objective.at(objective.clip(x + typical)).value - point.value)
+        total = total if 0 < total < np.inf else 1.0
+        constrained = sum(size.size for coupling, size in zip(couplings, sizes) if coupling.is_constraint)
+        return [
+            coupling.block.conform((own / size.size if own else 10 * total / max(constrained, 1)) / size**2)
+            for coupling, size, own in zip(couplings, sizes, ranges)
+        ]
+
+
+def _range(coupling: Coupling, sizes: Array) -> float:
+    if coupling.is_constraint:
+        return 0.0
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], sizes.size)
+    block = coupling.block
+    return abs(block.value(signs * sizes) + block.value(-signs * sizes) - 2 * block.value(0 * sizes)) / 2

@@ -1,0 +1,78 @@
+"""Independent checks of a solve: the value against Clarabel, feasibility, the bound, and the duals."""
+
+import contextlib
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+import fwmodel as fw
+
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+
+
+def clarabel_value(problem):
+    """The optimal value by Clarabel. The variables are left without values."""
+    twin = cp.Problem(problem.objective, problem.constraints)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with contextlib.suppress(cp.SolverError):
+            twin.solve(solver="CLARABEL", **TIGHT)
+        if twin.status != cp.OPTIMAL:
+            twin = cp.Problem(problem.objective, problem.constraints)
+            twin.solve(solver="CLARABEL")
+    for variable in twin.variables():
+        variable.save_value(None)
+    return twin.value
+
+
+def priced(constraint):
+    """The constraint's part of the Lagrangian, at its dual value."""
+    dual = constraint.dual_value
+    if isinstance(constraint, cp.SOC):
+        assert np.all(np.linalg.norm(dual[1], axis=constraint.axis) <= dual[0] * (1 + 1e-6) + 1e-9)
+        pairs = zip(dual, constraint.args)
+        return -sum(cp.sum(cp.multiply(np.reshape(part, side.shape), side)) for part, side in pairs)
+    assert np.shape(dual) == constraint.shape
+    product = cp.sum(cp.multiply(np.conj(dual), constraint.expr))
+    product = cp.real(product) if product.is_complex() else product
+    if isinstance(constraint, cp.constraints.PSD):
+        assert np.linalg.eigvalsh(dual).min() >= -1e-7 * max(np.abs(dual).max(), 1e-6)
+        return -product
+    if not isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
+        assert np.min(dual) >= 0
+    return -product if isinstance(constraint, cp.NonNeg) else product
+
+
+def dual_error(problem):
+    """How far the Lagrangian's minimum near the solution is from the optimal value. Zero for right duals."""
+    sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+    finite = [c for c in problem.constraints if all(np.isfinite(side.value).all() for side in c.args)]
+    lagrangian = sign * problem.objective.expr + sum(priced(constraint) for constraint in finite)
+    saved = [(variable, variable.value) for variable in problem.variables()]
+    near = [cp.abs(variable - value) <= 0.1 * (abs(value).max() + 0.01) for variable, value in saved]
+    lowest = clarabel_value(cp.Problem(cp.Minimize(lagrangian), near))
+    for variable, value in saved:
+        variable.save_value(value)
+    return abs(lowest - sign * problem.value)
+
+
+def assert_solves(problem, expected=None, *, duals=True, proved=None, **options):
+    """Solve with fwmodel, and check everything. `expected` defaults to Clarabel's value."""
+    expected = clarabel_value(problem) if expected is None else expected
+    result = fw.solve(problem, **options)
+    allowed = 1e-5 * abs(expected) + 1e-8
+    assert result.status == problem.status == cp.OPTIMAL, result
+    assert abs(result.value - expected) <= allowed, (result, expected)
+    assert abs(problem.objective.value - result.value) <= allowed, (result, problem.objective.value)
+    for constraint in problem.constraints:
+        sides = np.nan_to_num([np.abs(side.value).max() for side in constraint.args], posinf=0)
+        with np.errstate(all="ignore"):
+            assert np.max(np.nan_to_num(constraint.violation())) <= 1e-6 * max(1, *sides), constraint
+    if result.bound is not None:
+        sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        assert sign * (result.bound - expected) <= allowed / 10, (result, expected)
+    assert proved is None or proved == (result.bound is not None), result
+    if duals and problem.constraints:
+        assert dual_error(problem) <= 10 * allowed + 1e-7, result
+    return result
