@@ -5,10 +5,12 @@ Importing it registers `problem.solve(method="fw")`. The public interface is `__
 
 import cvxpy
 
+from fwmodel import steps
 from fwmodel.api import compile, solve, solve_method
 from fwmodel.errors import UnsupportedProblem
+from fwmodel.hints import Hints
 from fwmodel.result import Result
 
 cvxpy.Problem.register_solve("fw", solve_method)
 
-__all__ = ["Result", "UnsupportedProblem", "compile", "solve"]
+__all__ = ["Hints", "Result", "UnsupportedProblem", "compile", "solve", "steps"]
