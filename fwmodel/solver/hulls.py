@@ -1,0 +1,120 @@
+"""A block's point as a convex combination of its oracle's answers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fwmodel.arrays import Array, Mask
+from fwmodel.oracles.base import Block
+from fwmodel.solver.objective import Point
+
+MOST_HERDED_ENTRIES = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Hull:
+    """x[where] = weights·vertices. `penalties` holds g at each vertex, and `idle` its time without weight."""
+
+    block: Block
+    where: slice
+    vertices: Array
+    penalties: Array
+    weights: Array
+    idle: Array
+
+    @classmethod
+    def of(cls, block: Block, where: slice, points: Array) -> "Hull":
+        """The mean of the rows of `points`."""
+        vertices, counts = np.unique(points, axis=0, return_counts=True) if len(points) > 1 else (points, 1)
+        penalties = np.array([block.value(vertex) for vertex in vertices])
+        zeros = np.zeros(len(vertices))
+        return cls(block, where, vertices, penalties, zeros + counts / len(points), zeros)
+
+    def including(self, vertex: Array) -> tuple["Hull", Array]:
+        """The same point with `vertex` on the list, and the weights that mean that vertex alone."""
+        distances = np.abs(self.vertices - vertex).max(axis=1)
+        hull, place = self, int(distances.argmin())
+        if distances[place] > 1e-14 * np.abs(vertex).max():
+            place = self.weights.size
+            hull = replace(
+                self,
+                vertices=np.vstack([self.vertices, vertex]),
+                penalties=np.append(self.penalties, self.block.value(vertex)),
+                weights=np.append(self.weights, 0.0),
+                idle=np.append(self.idle, 0.0),
+            )
+        return hull, (np.arange(hull.weights.size) == place).astype(float)
+
+    def weighted(self, weights: Array) -> "Hull":
+        weights = np.maximum(weights, 0.0)
+        return replace(self, weights=weights / weights.sum())
+
+    def towards(self, weights: Array, size: float) -> "Hull":
+        return self.weighted((1 - size) * self.weights + size * weights)
+
+    def aged(self, memory: int) -> "Hull":
+        """One iteration later, without the vertices that have had no weight for more than `memory`."""
+        idle = np.where(self.weights > 0, 0.0, self.idle + 1)
+        return replace(self, idle=idle).only(idle <= memory)
+
+    def only(self, kept: Mask) -> "Hull":
+        if kept.all():
+            return self
+        parts = self.vertices, self.penalties, self.weights, self.idle
+        return Hull(self.block, self.where, *(part[kept] for part in parts))
+
+    def scores(self, gradient: Array) -> Array:
+        """The linearization at each vertex, less its value at the point."""
+        scores = self.vertices @ gradient[self.where] + self.penalties
+        return scores - self.weights @ scores
+
+
+def combined(x: Array, hulls: Sequence[Hull]) -> Array:
+    """A copy of x with the hulls' points in their places."""
+    x = x.copy()
+    for hull in hulls:
+        x[hull.where] = hull.weights @ hull.vertices
+    return x
+
+
+def is_inside(point: Point) -> bool:
+    """Whether the loop can go on from here."""
+    return point.smooth_value < np.inf and bool(np.abs(point.gradient).max() < 1e150)
+
+
+def first_hulls(point: Point, parts: Sequence[tuple[Block, slice]]) -> list[Hull]:
+    """One vertex for each block, or where f is infinite there, a mixture that is inside f's domain.
+
+    Each new vertex pulls the mean towards `point`, which is inside. If that takes too long, `point` itself
+    stands in for a vertex.
+    """
+    objective, x = point.objective, point.x
+    cost, total, found = point.gradient, np.zeros(x.size), []
+    for count in range(1, 2 + min(4 * x.size + 50, MOST_HERDED_ENTRIES // x.size)):
+        vertex = x.copy()
+        for block, where in parts:
+            vertex[where] = block.minimize_linear(cost[where])
+        found.append(objective.clip(vertex))
+        total += found[-1]
+        cost = total / count - x
+        # Looking a little further out rejects a mean that only round-off puts inside.
+        if is_inside(objective.at(x + (1 + 1e-6) * cost)):
+            break
+    else:
+        found = [x]
+    points = np.array(found)
+    return [Hull.of(block, where, points[:, where]) for block, where in parts]
+
+
+def joint_decomposition(x: Array, hulls: Sequence[Hull]) -> tuple[list[Array], Array]:
+    """Whole vertices and their weights, from laying each hull's weights side by side along [0, 1]."""
+    hulls = [hull.only(hull.weights > 0) for hull in hulls]
+    ends = [np.cumsum(hull.weights)[:-1] for hull in hulls]
+    cuts = np.unique(np.concatenate([[0.0, 1.0], *ends]).clip(max=1.0))
+    vertices = []
+    for cut in cuts[:-1]:
+        vertices.append(x.copy())
+        for hull, its_ends in zip(hulls, ends):
+            vertices[-1][hull.where] = hull.vertices[np.searchsorted(its_ends, cut, side="right")]
+    return vertices, np.diff(cuts)
