@@ -88,7 +88,7 @@ def compile_problem(problem: cp.Problem, options: Options) -> Canonical:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
     with np.errstate(all="ignore"):
-        return canonicalize(problem, options.nonconvex, options.oracles)
+        return canonicalize(problem, options.nonconvex, options.oracles, options.corrective)
 
 
 def hints_for(canonical: Canonical, options: Options) -> Hints:

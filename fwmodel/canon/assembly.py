@@ -9,6 +9,7 @@ from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Graph
 from fwmodel.canon.kinks import Kinked
 from fwmodel.canon.memberships import Piece, Report, constraint_pieces, passing_to
+from fwmodel.canon.polytopes import Method, place_polytopes
 from fwmodel.canon.ranges import Rows, collect, drop_redundant
 from fwmodel.canon.regions import Reader, Territory
 from fwmodel.canon.regularizers import Regularizers, Summand
@@ -30,7 +31,7 @@ class Assembly:
     reports: list[Report]
 
 
-def assemble(graph: Graph, given: list[tuple[Index, Block]]) -> Assembly:
+def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> Assembly:
     """`given` holds the sets that the user supplied as oracles."""
     bounds, groups = collect(graph)
     groups = [drop_redundant(graph, rows, bounds.least, bounds.most) for rows in groups]
@@ -38,6 +39,7 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]]) -> Assembly:
     territory = Territory(graph, bounds)
     for columns, block in given:
         territory.claim_whole(columns, block)
+    groups = place_polytopes(territory, groups, method)
     pieces, groups = _place_sets(territory, pieces, groups)
 
     summands, linear = _summands(graph)
@@ -48,9 +50,12 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]]) -> Assembly:
     groups += _homeless_bounds(territory)
     is_coupled = bool(pieces or smooth_rows or any(rows.form.size for rows in groups))
     loss = None if is_coupled or linear.any() else _sole_loss(territory, smooth)
-    smooth = [
-        left for summand in smooth if (left := summand if summand is loss else regularizers.absorb(summand))
-    ]
+
+    def stays_in_f(summand: Summand) -> bool:
+        # With a curved penalty in g, the oracle's answers would not be vertices of the set.
+        return summand is loss or (method == Method.VERTICES and _is_over_bounded(territory, summand))
+
+    smooth = [left for part in smooth if (left := part if stays_in_f(part) else regularizers.absorb(part))]
 
     _fix_unread(territory)
     blocks, order = _blocks(regularizers)
@@ -154,11 +159,15 @@ def _sole_loss(territory: Territory, smooth: list[Summand]) -> Summand | None:
     """A distance to a point over a bounded set is the loss, and stays in f, though g could take it."""
     if not smooth or not all(summand.is_uniformly_convex for summand in smooth):
         return None
-    columns = smooth[0].node.argument.cols
+    return smooth[0] if _is_over_bounded(territory, smooth[0]) else None
+
+
+def _is_over_bounded(territory: Territory, summand: Summand) -> bool:
+    columns = summand.node.argument.cols
     is_bounded = np.array([region.is_bounded for region in territory.regions] + [False])[
         territory.home[columns]
     ]
-    return smooth[0] if (is_bounded | (territory.upper - territory.lower < np.inf)[columns]).all() else None
+    return bool((is_bounded | (territory.upper - territory.lower < np.inf)[columns]).all())
 
 
 def _fix_unread(territory: Territory) -> None:

@@ -17,6 +17,7 @@ from fwmodel.canon.lifting import lift_kinks
 from fwmodel.canon.lowering import Lowered, lower
 from fwmodel.canon.monotone import fold_constant_runs, invert_rows, smooth_over_kinks, unwrap_objective
 from fwmodel.canon.oracle_sets import Oracles, given_sets
+from fwmodel.canon.polytopes import Method
 from fwmodel.canon.quadratics import factor_capped_quadratics, merge_quadratics
 from fwmodel.canon.ranges import tidy_conditions
 from fwmodel.canon.reduction import reduced
@@ -25,18 +26,20 @@ from fwmodel.model import Model, Wrapper
 from fwmodel.oracles.base import Block, Forces
 
 
-def canonicalize(problem: Any, nonconvex: bool = False, oracles: Oracles | None = None) -> "Canonical":
+def canonicalize(
+    problem: Any, nonconvex: bool = False, oracles: Oracles | None = None, corrective: str = "auto"
+) -> "Canonical":
     lowered = lower(problem)
     given = given_sets(lowered.unknowns, oracles or {})
     try:
         if lowered.emptiness:
             raise Infeasible(lowered.emptiness)
-        return Canonical(lowered, _presolved(lowered, nonconvex, given))
+        return Canonical(lowered, _presolved(lowered, nonconvex, given, Method.of(corrective)))
     except Infeasible as proof:
         return Canonical(lowered, None, str(proof))
 
 
-def _presolved(lowered: Lowered, nonconvex: bool, given: list[tuple[Index, Block]]) -> Assembly:
+def _presolved(lowered: Lowered, nonconvex: bool, given: list[tuple[Index, Block]], method: Method) -> Assembly:
     graph = lowered.graph
     reserved = np.concatenate([np.zeros(0, dtype=np.int64)] + [columns for columns, _ in given])
     graph.undos.clear()
@@ -63,7 +66,7 @@ def _presolved(lowered: Lowered, nonconvex: bool, given: list[tuple[Index, Block
     if len(graph.undos) > passes:
         tidy_conditions(graph)
 
-    assembly = assemble(graph, given)
+    assembly = assemble(graph, given, method)
     model = replace(assembly.model, wrapper=Wrapper(layers), sense=lowered.sense, is_convex=is_convex)
     return replace(assembly, model=reduced(model))
 
