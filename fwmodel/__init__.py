@@ -5,12 +5,14 @@ Importing it registers `problem.solve(method="fw")`. The public interface is `__
 
 import cvxpy
 
-from fwmodel import steps
+from fwmodel import plot, steps
 from fwmodel.api import compile, solve, solve_method
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
+from fwmodel.report.compare import compare
+from fwmodel.report.explain import explain
 from fwmodel.result import Result
 
 cvxpy.Problem.register_solve("fw", solve_method)
 
-__all__ = ["Hints", "Result", "UnsupportedProblem", "compile", "solve", "steps"]
+__all__ = ["Hints", "Result", "UnsupportedProblem", "compare", "compile", "explain", "plot", "solve", "steps"]

@@ -1,0 +1,111 @@
+"""One timed solve of a cold problem, measured in the same way for every solver."""
+
+import contextlib
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from fwmodel.api import solve
+from fwmodel.errors import NotConvex, UnsupportedProblem
+from fwmodel.solver.monitor import History
+
+UNSUPPORTED, FAILED, TIMED_OUT = "unsupported", "error", "timeout"
+
+
+@dataclass(frozen=True)
+class Row:
+    """One run in a comparison. What a run did not produce is None.
+
+    Attributes:
+        solver: the run's label.
+        status: one of CVXPY's, or "unsupported", "error" or "timeout".
+        value: the objective at the point returned.
+        distance: how much worse `value` is than the best feasible one. Negative only at infeasible points.
+        violation: the largest violation of a constraint, over the size of its sides where that exceeds 1.
+        iterations: as the solver counts them.
+        time: seconds, with compilation.
+        message: what went wrong, or what the solver had to add.
+        history: the iterates, for fwmodel's runs.
+    """
+
+    solver: str
+    status: str
+    value: float | None = None
+    distance: float | None = None
+    violation: float | None = None
+    iterations: int | None = None
+    time: float | None = None
+    message: str = ""
+    history: History | None = None
+
+
+def run_trial(problem: cp.Problem, label: str, options: Mapping[str, Any], tick: Callable[[], None]) -> Row:
+    """`options` are fwmodel's, unless they name a "solver". `tick` marks the timed part's start and end."""
+    _warm_up(options.get("solver"))
+    tick()
+    started = time.perf_counter()
+    try:
+        result = problem.solve(**options) if "solver" in options else solve(problem, **options)
+    except Exception as error:
+        seconds = time.perf_counter() - started
+        tick()
+        status = UNSUPPORTED if _is_refusal(error, problem, options.get("solver")) else FAILED
+        return Row(label, status, time=seconds, message=summary(error))
+    seconds = time.perf_counter() - started
+    tick()
+    value, violation = _measured(problem) if problem.status in cp.settings.SOLUTION_PRESENT else (None, None)
+    message, history = ("", None) if "solver" in options else (result.message, result.history)
+    iterations = problem.solver_stats.num_iters
+    return Row(label, problem.status, value, None, violation, iterations, seconds, message, history)
+
+
+def summary(error: BaseException) -> str:
+    if obstacles := getattr(error, "obstacles", ()):
+        return str(obstacles[0])
+    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0][:300]
+
+
+def _warm_up(solver: str | None) -> None:
+    """Loading a solver's code is paid once in a session, so it is no part of a run."""
+    x = cp.Variable(2)
+    toy = cp.Problem(cp.Minimize(x[0]), [x >= 0, cp.sum(x) == 1])
+    with contextlib.suppress(Exception):  # The run itself will report a solver that does not work.
+        toy.solve(solver=solver) if solver else solve(toy)
+
+
+def _is_refusal(error: Exception, problem: cp.Problem, solver: str | None) -> bool:
+    """CVXPY raises SolverError both for a solver that does not apply and for one that failed."""
+    if solver is None:
+        return isinstance(error, UnsupportedProblem | NotConvex)
+    if isinstance(error, cp.SolverError):
+        return not problem._cache.param_prog
+    return isinstance(error, cp.error.DCPError)
+
+
+def _measured(problem: cp.Problem) -> tuple[float, float]:
+    conditions = problem.constraints + [part for variable in problem.variables() for part in variable.domain]
+    try:
+        value = float(problem.objective.value)
+    except ValueError:
+        value = np.nan
+    if not np.isfinite(value):
+        # The point is outside an atom's domain, perhaps only by round-off. The violation says how far.
+        value, conditions = float(problem.solution.opt_val), conditions + problem.objective.expr.domain
+    return value, max(map(_violation, conditions), default=0.0)
+
+
+def _violation(constraint: Any) -> float:
+    sides = np.concatenate([_magnitudes(side.value) for side in constraint.args])
+    excess = _magnitudes(constraint.violation())
+    if np.isnan(excess).any():
+        return np.inf
+    return float(excess.max(initial=0.0) / sides[np.isfinite(sides)].max(initial=1.0))
+
+
+def _magnitudes(value: Any) -> Any:
+    return np.abs(value.tocoo().data if sp.issparse(value) else np.ravel(value))
