@@ -18,7 +18,7 @@ from fwmodel.result import Result, State
 from fwmodel.solver.choice import choose_corrector
 from fwmodel.solver.loop import Ending
 from fwmodel.solver.monitor import History, Monitor, Observer, Record
-from fwmodel.solver.run import Outcome, Settings, block_forces, solve_model
+from fwmodel.solver.run import Outcome, Settings, dual_forces, solve_model
 from fwmodel.stepping import step_rule
 from fwmodel.writeback import write_back
 
@@ -41,7 +41,8 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
     try:
         canonical = compile_problem(problem, chosen)
     except UnsupportedProblem as refusal:
-        if chosen.fallback is None:
+        # Another solver would ignore the sets that oracles give.
+        if chosen.fallback is None or chosen.oracles:
             raise
         return _fall_back(problem, chosen, refusal, started)
     with np.errstate(all="ignore"):
@@ -124,7 +125,7 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
         if point := outcome.point:
             variables, decomposition = canonical.variables(point.x), corrector.decomposition(point)
             if canonical.lowered.duals:
-                duals = canonical.duals(point.x, block_forces(point), outcome.multipliers)
+                duals = canonical.duals(point.x, *dual_forces(model, outcome))
         result = replace(_result(canonical, outcome, monitor, time.perf_counter() - started), hints=hints)
         if decomposition:
             vertices = [dict(canonical.variables(vertex)) for vertex in decomposition[0]]

@@ -23,7 +23,8 @@ def clarabel_value(problem):
             twin.solve(solver="CLARABEL")
     for variable in twin.variables():
         variable.save_value(None)
-    return twin.value
+    # CVXPY recomputes `value` from the point, and one −1e-12 inside entr makes it infinite.
+    return twin.solution.opt_val if twin.solution.opt_val is not None and np.isinf(twin.value) else twin.value
 
 
 def priced(constraint):
@@ -44,17 +45,17 @@ def priced(constraint):
     return -product if isinstance(constraint, cp.NonNeg) else product
 
 
-def dual_error(problem):
+def dual_error(problem, value=None):
     """How far the Lagrangian's minimum near the solution is from the optimal value. Zero for right duals."""
     sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
     finite = [c for c in problem.constraints if all(np.isfinite(side.value).all() for side in c.args)]
     lagrangian = sign * problem.objective.expr + sum(priced(constraint) for constraint in finite)
     saved = [(variable, variable.value) for variable in problem.variables()]
-    near = [cp.abs(variable - value) <= 0.1 * (abs(value).max() + 0.01) for variable, value in saved]
+    near = [cp.abs(variable - point) <= 0.1 * (abs(point).max() + 0.01) for variable, point in saved]
     lowest = clarabel_value(cp.Problem(cp.Minimize(lagrangian), near))
-    for variable, value in saved:
-        variable.save_value(value)
-    return abs(lowest - sign * problem.value)
+    for variable, point in saved:
+        variable.save_value(point)
+    return abs(lowest - sign * (problem.value if value is None else value))
 
 
 def assert_solves(problem, expected=None, *, duals=True, proved=None, **options):

@@ -124,6 +124,8 @@ def quadratic(graph: Graph, form: Form, matrix: Any, curvature: Curvature) -> Fo
         is_diagonal = not matrix[0, 1:].any() and np.count_nonzero(matrix) == np.count_nonzero(diagonal)
     if is_diagonal:
         return graph.apply(SQUARE, form).total(diagonal)
+    # Stored by columns, a symmetric matrix multiplies a sparse vector by a few contiguous reads.
+    matrix = matrix if sp.issparse(matrix) or matrix.flags.f_contiguous else matrix.T
     return graph.apply(Quadratic(matrix_map(matrix), curvature), form)
 
 

@@ -132,4 +132,4 @@ def _root(function: Quadratic) -> Array:
         )
         return np.triu(factor[:rank])[:, np.argsort(pivots)] * scale
 
-    return remembered(stored, "root", compute)
+    return remembered(stored if (owner := getattr(stored, "base", None)) is None else owner, "root", compute)

@@ -5,17 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from fwmodel.arrays import Array
-from fwmodel.solver.face_systems import plan_for
-from fwmodel.solver.hessian import Hessian
 from fwmodel.solver.newton import Newton
 from fwmodel.solver.objective import Point
 from fwmodel.solver.proximal import Accelerated
 from fwmodel.solver.segment import Segment
+from fwmodel.solver.working_set import WorkingSet, resting
 
 # The interpreter's share of one proximal step, in dense multiply-adds.
 STEP_OVERHEAD = 3e5
-# About how many linear solves Newton's method needs from start to end.
-NEWTON_SOLVES = 10
+# A Newton step that costs no more than this many proximal steps is taken without trying those first.
+CHEAP_STEPS = 20
 
 
 class Corrector:
@@ -24,12 +23,15 @@ class Corrector:
     name = "none"
     patience = 200
     max_iters = 100_000
+    # The gap that would end the run. The loop keeps it up to date.
+    wanted_gap = 0.0
 
     def __init__(self, is_late: Callable[[], bool]) -> None:
         self.is_late = is_late
 
-    def begin(self, point: Point) -> None:
-        """Called at the start of each run of the loop."""
+    def begin(self, point: Point) -> Point:
+        """Called at the start of each run of the loop. Returns the point to start from."""
+        return point
 
     def expect_flat_valley(self) -> None:
         """Called when a small gradient has turned out to hide a large decrease."""
@@ -72,14 +74,17 @@ class NewtonCorrector(ProximalCorrector):
         self.newton = Newton(is_late)
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
-        proposal = self.newton.propose(segment.start, self.accelerated.lipschitz)
-        if proposal and proposal.value <= stepped.value + 4 * segment.start.value_noise:
+        return self._newton_or_proximal(segment.start, stepped, None)
+
+    def _newton_or_proximal(self, point: Point, stepped: Point, working: WorkingSet | None) -> Point:
+        proposal = self.newton.propose(point, self.accelerated.lipschitz, working)
+        if proposal and proposal.value <= stepped.value + 4 * point.value_noise:
             return proposal
-        return self.accelerated.propose(proposal or segment.start, 5)
+        return self.accelerated.propose(proposal or point, 5)
 
 
 class Automatic(NewtonCorrector):
-    """Nothing while plain steps are fast; then proximal steps, until Newton steps look cheaper.
+    """Nothing while plain steps are fast. Then Newton steps where they look cheaper than proximal ones.
 
     The choice rests on counted work, not on the clock, so that a solve repeats exactly.
     """
@@ -88,42 +93,62 @@ class Automatic(NewtonCorrector):
 
     def __init__(self, is_late: Callable[[], bool]) -> None:
         super().__init__(is_late)
-        self._is_plain, self._is_newton = True, False
-        self._gap, self._spent, self._batch, self._steps = np.inf, 0.0, 0, 0
+        self._is_plain, self._is_committed, self._may_jump = True, False, True
+        self._gap, self._steps, self._batch = np.inf, 0, 0
+        self._digits_per_step = np.nan
 
-    def begin(self, point: Point) -> None:
-        self._gap = np.inf
+    def begin(self, point: Point) -> Point:
+        self._gap, self._batch = np.inf, 0
         self._is_plain &= point.objective.blocks.has_linear_oracle
+        return point
 
     def expect_flat_valley(self) -> None:
-        self._is_plain, self._is_newton = False, True
+        self._is_plain, self._is_committed = False, True
         self.newton.damping = min(self.newton.damping, 1e-9)
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
-        point, ratio = segment.start, segment.gap / np.float64(self._gap)
-        self._gap = segment.gap
-        if self._is_plain and ratio < 0.25 and self._suits_plain_steps(segment, stepped):
+        point, objective = segment.start, segment.start.objective
+        digits, self._gap = np.log10(self._gap / np.float64(segment.gap)), segment.gap
+        if self._is_plain and digits > 0.6 and (segment.iteration or not resting_mostly(segment)):
             return None
         self._is_plain = False
-        objective = point.objective
-        step_cost = 2 * objective.product_cost + objective.blocks.cost + STEP_OVERHEAD
-        if objective.is_convex and not self._is_newton and self._steps:
-            self._is_newton = self._is_newton_cheaper(point, ratio, step_cost)
-        if self._is_newton:
-            return super().propose(segment, stepped)
-        self._batch = min(3 + self._steps // 2, 20)
-        self._steps, self._spent = self._steps + self._batch, self._spent + self._batch * step_cost
+        if self._batch:
+            self._digits_per_step = max(digits / self._batch, 1e-3)
+        remaining = (
+            np.clip(np.log10(segment.gap / np.float64(self.wanted_gap)), 0.3, 8) / self._digits_per_step
+        )
+        if objective.is_convex:
+            step_cost = 2 * objective.product_cost + objective.blocks.cost + STEP_OVERHEAD
+            working = self.newton.prepare(point, self.accelerated.lipschitz)
+            price = working.cost / step_cost
+            # Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher.
+            self._is_committed |= self._steps > 3 * price or (
+                self._steps > price / 2 and remaining > 6 * price
+            )
+            if self._is_committed or price < CHEAP_STEPS:
+                self._batch, self._may_jump = 0, False
+                return self._newton_or_proximal(point, stepped, working)
+            if self._may_jump and (jump := self._from_vertex(segment, stepped, CHEAP_STEPS * step_cost)):
+                return jump
+        self._batch = int(np.fmin(min(4 + self._steps // 2, 25), 1.1 * remaining + 2))
+        self._steps += self._batch
         return self.accelerated.propose(point, self._batch)
 
-    def _suits_plain_steps(self, segment: Segment, stepped: Point) -> bool:
-        return segment.iteration > 0 or stepped.value < segment.start.value
+    def _from_vertex(self, segment: Segment, stepped: Point, budget: float) -> Point | None:
+        """From a dense start, a working set grown from a vertex finds a sparse solution far sooner."""
+        self._may_jump = False
+        if not resting_mostly(segment) or segment.point(1.0).value == np.inf:
+            return None
+        point: Point | None = segment.point(1.0)
+        for _ in range(2):
+            if not point or (working := self.newton.prepare(point)).cost > budget:
+                return None
+            point = self.newton.propose(point, working=working)
+            if point and point.value < stepped.value:
+                return point
+        return None
 
-    def _is_newton_cheaper(self, point: Point, ratio: float, step_cost: float) -> bool:
-        assert self.accelerated.last
-        solve_cost = plan_for(Hessian(point, self.newton.layouts), self.accelerated.last.face()).cost
-        newton_cost = NEWTON_SOLVES * (solve_cost + 3 * step_cost)
-        if solve_cost < 4 * step_cost or self._spent > newton_cost:
-            return True
-        # At the rate of the last batch, what would five more digits cost?
-        remaining = self._batch * step_cost * np.log(1e-5) / np.log(np.clip(ratio, 1e-5, 0.9))
-        return bool(self._spent > newton_cost / 5 and remaining > 2 * newton_cost)
+
+def resting_mostly(segment: Segment) -> bool:
+    """Whether the vertex is a corner of a polytope, rather than a point on a curved boundary."""
+    return 2 * np.count_nonzero(resting(segment.start.objective, segment.vertex)) >= segment.vertex.size

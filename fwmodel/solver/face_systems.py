@@ -1,4 +1,4 @@
-"""Three ways to solve (P⁻¹ + H + diag(shift))·e = force on a face, where P is the face's response.
+"""Ways to solve (P⁻¹ + H + diag(shift))·e = force on a face, where P is the face's response.
 
 P is singular across the face, so each way works with I + P·(H + shift) instead.
 """
@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import Array, Index
 from fwmodel.linear import BlockDiagonal, DiagonalPlusRankOnes, LinearMap
 from fwmodel.linear.structured import BLAS3_SPEEDUP
 from fwmodel.oracles.base import Face
@@ -25,6 +25,7 @@ class System(NamedTuple):
     """`shift`, `force` and `metric` hold all entries. The answer holds the face's."""
 
     hessian: Hessian
+    block: Callable[[Index], Array]
     face: Face
     shift: Array
     force: Array
@@ -35,29 +36,57 @@ class System(NamedTuple):
 class Plan(NamedTuple):
     cost: float
     solve: Callable[[System], Array]
+    is_exact: bool = True
 
 
-def plan_for(hessian: Hessian, face: Face, products: float = EXPECTED_PRODUCTS) -> Plan:
-    """The quickest way on this face, if conjugate gradients would take so many products."""
-    size = face.index.size
-    dense = np.inf
-    if size <= LARGEST_DENSE:
-        dense = sum(part.block_cost(size) for part in hessian.parts)
-        dense += size**3 / (2 * BLAS3_SPEEDUP) + size * (face.response.cost + 10.0 * size) + 2e5
-    if dense < 2e6:
-        return Plan(dense, _solve_dense)
-    iterative = min(products, 2 * size) * (hessian.product_cost + face.response.cost + 1e5)
-    plans = (
-        Plan(dense, _solve_dense),
-        Plan(_split_cost(hessian, face), _solve_split),
-        Plan(iterative, solve_iteratively),
+def dense_plan(hessian: Hessian | None, size: int, response_cost: float) -> Plan:
+    """Without a Hessian, its block is taken to be at hand."""
+    cost = size**3 / (3 * BLAS3_SPEEDUP) + size * (response_cost / 2 + 25.0 * size) + 5e5
+    return Plan(
+        np.inf if size > LARGEST_DENSE else cost + (hessian.block_cost(size) if hessian else 0), _solve_dense
     )
+
+
+def plan_for(hessian: Hessian, face: Face, can_be_dense: bool = True) -> Plan:
+    """The quickest way on this face."""
+    size = face.index.size
+    if hessian.groups is not None:
+        width = hessian.groups.shape[1]
+        return Plan(hessian.groups.size * width * (width + 80.0), _solve_by_groups)
+    products = min(EXPECTED_PRODUCTS, 2 * size + 1)
+    plans = [
+        Plan(products * (hessian.product_cost + face.response.cost + 1e5), _solve_iteratively, False),
+        Plan(_split_cost(hessian, face), _solve_split),
+    ]
+    if can_be_dense and size <= LARGEST_DENSE:
+        plans.append(dense_plan(hessian, size, face.response.cost))
     return min(plans, key=lambda plan: plan.cost)
+
+
+def _solve_by_groups(system: System) -> Array:
+    """Many small independent systems, such as one for each column of X in E @ X."""
+    index, response, groups = system.face.index, system.face.response, system.hessian.groups
+    assert groups is not None
+    units, rows = system.hessian.group_rows
+    force = response.apply(system.force[index])
+    matrices, forces = units.copy(), np.zeros(len(units))
+    matrices[index] += response.apply(rows[index] + system.shift[index, None] * units[index])
+    forces[index] = force
+    answer = np.empty(forces.size)
+    answer[groups] = np.linalg.solve(matrices[groups], forces[groups][..., None])[..., 0]
+    error = (
+        answer[index] + response.apply((system.hessian.apply(answer) + system.shift * answer)[index]) - force
+    )
+    if np.abs(error).max() <= 1e-4 * np.abs(force).max():
+        return answer[index]
+    # Something ties the groups together after all.
+    system.hessian.forget_groups()
+    return plan_for(system.hessian, system.face).solve(system)
 
 
 def _solve_dense(system: System) -> Array:
     index, response = system.face.index, system.face.response
-    block = system.hessian.block(index)
+    block = system.block(index)
     block.flat[:: index.size + 1] += system.shift[index]
     # Pivoting is not blind to scale, so scale first.
     root = np.sqrt(system.metric[index])
@@ -130,7 +159,7 @@ def _solve_split(system: System) -> Array:
     return left[:, -1] - left[:, :-1] @ np.linalg.solve(np.eye(len(small)) + small[:, :-1], small[:, -1])
 
 
-def solve_iteratively(system: System, most: int = 4 * EXPECTED_PRODUCTS) -> Array:
+def _solve_iteratively(system: System) -> Array:
     """Conjugate gradients with P as the preconditioner. P⁻¹·direction is carried along, never formed."""
     index, response = system.face.index, system.face.response
     shift, residual = system.shift[index], system.force[index]
@@ -138,7 +167,7 @@ def solve_iteratively(system: System, most: int = 4 * EXPECTED_PRODUCTS) -> Arra
     direction, unscaled = response.apply(residual), residual
     energy = float(residual @ direction)
     target = system.accuracy**2 * energy
-    for _ in range(most):
+    for _ in range(4 * EXPECTED_PRODUCTS):
         if energy <= target or not energy > 0:
             break
         spread[index] = direction

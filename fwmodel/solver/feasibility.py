@@ -70,7 +70,7 @@ def _project(objective: Objective, x: Array) -> Array:
 
     def nearest(block: Block, where: slice) -> Array:
         if not block.has_prox:
-            return block.minimize_linear(-x[where])
+            return block.minimize_linear(zeros[where] + 1)
         return block.domain().prox(zeros[where], x[where], block.conform(zeros[where] + 1)).point
 
     return objective.clip(objective.blocks.join(nearest))

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index
-from fwmodel.linear import Dense, Diagonal, DiagonalPlusRankOnes, LinearMap
+from fwmodel.linear import AlongAxis, Dense, Diagonal, DiagonalPlusRankOnes, LinearMap, Placed, Scaled
 from fwmodel.linear.structured import BLAS3_SPEEDUP
 from fwmodel.smooth.quadratic import Multiple
 from fwmodel.smooth.terms import Term
@@ -25,6 +25,7 @@ class Layout:
     def __init__(self, linear_map: LinearMap) -> None:
         self.map = linear_map
         self.entries = float(linear_map.shape[0]) * linear_map.shape[1]
+        self.group_rows: Array | None = None
         self.gram: tuple[Index, Array] | None = None
 
     @cached_property
@@ -44,6 +45,20 @@ class Layout:
         if self.entries <= SMALL_ENTRIES or stored > min(0.05 * self.entries, MOST_COPIED_ENTRIES):
             return None
         return self.map.to_sparse().tocsc()
+
+    @cached_property
+    def groups(self) -> Index | None:
+        """If the map treats each row of this matrix of entries alike and apart: that matrix."""
+        inner, entries = self.map, np.arange(self.map.shape[1])
+        while isinstance(inner, Scaled | Placed):
+            inner, entries = inner.inner, entries[inner.index] if isinstance(inner, Placed) else entries
+        if (
+            not isinstance(inner, AlongAxis)
+            or entries.size < self.map.shape[1]
+            or inner.inner.shape[1] > WIDE
+        ):
+            return None
+        return entries.reshape(inner.before, -1, inner.after).swapaxes(1, 2).reshape(-1, inner.inner.shape[1])
 
     @cached_property
     def row_counts(self) -> Array:
@@ -77,6 +92,12 @@ class Part:
     def apply(self, vector: Array) -> Array:
         return self.map.adjoint(self.weights.apply(self.map.apply(vector)))
 
+    def apply_to_units(self, units: Array) -> Array:
+        if self.is_constant and self.layout.group_rows is not None:
+            return self.layout.group_rows
+        self.layout.group_rows = np.column_stack([self.apply(unit) for unit in units.T.copy()])
+        return self.layout.group_rows
+
     def block_cost(self, size: int) -> float:
         """The time of `add_block` on a face of this size."""
         layout = self.layout
@@ -91,25 +112,14 @@ class Part:
             return np.inf
         weighing = 0.0 if self.active is not None else self.weights.cost * size / 2
         cost = self.height * size * (size / (2 * BLAS3_SPEEDUP) + 20.0) + weighing
-        return cost / 4 if self.is_constant else cost
+        return cost / 2 if self.is_constant else cost
 
     def add_block(self, block: Array, index: Index) -> None:
-        if not self.height:
-            return
-        layout = self.layout
-        if layout.selection:
+        if self.layout.selection and isinstance(self.weights, Diagonal):
             rows, places, scale = self._selected(index)
-            if isinstance(self.weights, Diagonal):
-                block[places, places] += self.weights.entries[rows] * scale**2
-            elif rows.size == index.size:
-                order = np.argsort(places)
-                block += _principal(self.weights, rows[order], scale[order])
-            elif rows.size:
-                block[np.ix_(places, places)] += _principal(self.weights, rows, scale)
-        elif not self.is_constant:
-            block += self._gram(index)
+            block[places, places] += self.weights.entries[rows] * scale**2
         else:
-            block += self._remembered_gram(index)
+            block += self._remembered_gram(index) if self.is_constant else self._gram(index)
 
     def split_cost(self, size: int) -> tuple[float, float]:
         """For `split` on a face of this size: the sparse part's entries, and the thin part's rank."""
@@ -162,6 +172,14 @@ class Part:
         return rows, place[source[rows]], scale[rows]
 
     def _gram(self, index: Index) -> Array:
+        if self.layout.selection:
+            rows, places, scale = self._selected(index)
+            order = np.argsort(places)
+            if rows.size == index.size:
+                return _principal(self.weights, rows[order], scale[order])
+            block = np.zeros((index.size, index.size))
+            block[np.ix_(places, places)] = _principal(self.weights, rows, scale)
+            return block
         if not isinstance(self.weights, Diagonal):
             columns = self.layout.columns(index)
             return columns.T @ self.weights.apply(columns)
@@ -192,7 +210,7 @@ class Part:
                 known = np.arange(width)
             self.layout.gram = known, (gram := self._gram(known))
             places = np.searchsorted(known, index)
-        return gram if known.size == index.size else gram[places][:, places]
+        return gram if known.size == index.size else gram.take(places, axis=0).take(places, axis=1)
 
 
 class Hessian:
@@ -222,6 +240,27 @@ class Hessian:
             total += part.apply(vector)
         return total
 
+    @cached_property
+    def groups(self) -> Index | None:
+        """A guess at independent groups of entries, one in each row."""
+        return next((part.layout.groups for part in self.parts if part.layout.groups is not None), None)
+
+    def forget_groups(self) -> None:
+        self.groups = None
+        for part in self.parts:
+            part.layout.groups = None
+
+    @cached_property
+    def group_rows(self) -> tuple[Array, Array]:
+        """For each entry, its row within its own group's block: of the identity, and of the Hessian."""
+        assert self.groups is not None
+        units = np.empty((self.groups.size, self.groups.shape[1]))
+        units[self.groups] = np.eye(self.groups.shape[1])
+        return units, sum((part.apply_to_units(units) for part in self.parts), np.zeros(units.shape))
+
+    def block_cost(self, size: int) -> float:
+        return sum(part.block_cost(size) for part in self.parts)
+
     def block(self, index: Index) -> Array:
         block = np.zeros((index.size, index.size))
         for part in self.parts:
@@ -239,7 +278,10 @@ def split_by_width(vectors: Any, gains: Array) -> tuple[Any, Array, Array]:
 
 def _principal(weights: LinearMap, rows: Index, scale: Array) -> Array:
     if isinstance(weights, Multiple) and isinstance(weights.inner, Dense):
-        block = weights.inner.matrix[np.ix_(rows, rows)] * (weights.factor * scale)
+        matrix = weights.inner.matrix
+        block = (matrix if matrix.flags.c_contiguous else matrix.T)[rows[:, None], rows] * (
+            weights.factor * scale
+        )
     else:
         block = weights.columns(rows)[rows] * scale
     return block * scale[:, None]

@@ -37,16 +37,15 @@ class Run:
 
 def minimize(point: Point, rule: StepRule, corrector: Corrector, goal: Goal, monitor: Monitor) -> Run:
     """Minimize f + g from `point`. The gap that is returned was computed afresh at the point returned."""
-    objective = point.objective
+    objective, point = point.objective, corrector.begin(point)
     judge, rays = Judge(goal, corrector.patience), RayWatch(point)
     best, lipschitz, ending = point, None, Ending.STOPPED
-    corrector.begin(point)
     try:
         for t in count():
             found = _linearize(point)
             judge.follow(point, found)
             gap = judge.assess(point, found)
-            if (gap.is_met or (t + 1) % REFRESH_EVERY == 0) and not point.is_fresh:
+            if not point.is_fresh and ((gap.is_met and goal.is_final(point)) or (t + 1) % REFRESH_EVERY == 0):
                 point, found, gap = _certify(point, judge)
             if gap.is_met and not gap.is_proved:
                 gap = _confirm(point, gap, judge, corrector, monitor)
@@ -61,6 +60,7 @@ def minimize(point: Point, rule: StepRule, corrector: Corrector, goal: Goal, mon
                 break
 
             segment = Segment(point, found.vertex, found.descent, t, judge.first_gap, lipschitz)
+            corrector.wanted_gap = judge.allowed * found.descent / (_raw(found) or 1.0)
             step = _take(rule, segment)
             point, lipschitz = corrector.improve(segment, step.size), step.lipschitz
             monitor.stepped(step)

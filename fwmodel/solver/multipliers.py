@@ -1,7 +1,7 @@
 """The method of multipliers: h(Kx) becomes a sequence of f + g problems for the one loop."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -95,6 +95,11 @@ def solve_coupled(
     previous, zero_level, may_be_infeasible = np.full(len(multipliers), np.inf), 0.0, True
     stuck = stalls = polishes = 0
     accepted: tuple[Run, Standing] | None = None
+    last: Point | None = None
+
+    @lru_cache(maxsize=1)
+    def judged(point: Point) -> Standing:
+        return Standing(point, model, sizing)
 
     def allowed(standing: Standing) -> float:
         if abs(standing.value) <= zero_level:
@@ -102,11 +107,11 @@ def solve_coupled(
         return allowed_gap(model.wrapper, tol, standing.value)
 
     def inner_allowed(point: Point) -> float:
-        standing = Standing(point, model, sizing)
+        standing = judged(point)
         return max(allowed(standing) / 2, 0.1 * standing.movement)
 
     def is_final(point: Point) -> bool:
-        standing = Standing(point, model, sizing)
+        standing = judged(point)
         return standing.excess <= allowed(standing) and standing.violation <= tol
 
     goal = Goal(inner_allowed, is_final=is_final, trusts_local=False)
@@ -114,8 +119,10 @@ def solve_coupled(
         envelopes = map(EnvelopeTerm.of, model.couplings, multipliers, stiffnesses)
         smooth = replace(model.smooth, terms=(*model.smooth.terms, *envelopes))
         before = monitor.iterations
-        run = minimize(Objective(smooth, model.blocks, model.is_convex).at(x), rule, corrector, goal, monitor)
-        standing = Standing(run.point, model, sizing)
+        objective = Objective(smooth, model.blocks, model.is_convex)
+        start = objective.at(x) if last is None else Point(objective, x, last.images, last.is_fresh)
+        run = minimize(start, rule, corrector, goal, monitor)
+        last, standing = run.point, judged(run.point)
         if run.ending == Ending.UNBOUNDED:
             is_empty = is_infeasible(model, sizing, x, tol, monitor)
             return replace(run, ending=Ending.INFEASIBLE if is_empty else Ending.UNBOUNDED), standing

@@ -29,10 +29,12 @@ def _falls_forever(point: Point, direction: Array) -> bool:
     objective = point.objective
     blocked = np.where(direction > 0, objective.upper, -objective.lower) < np.inf
     direction = np.where(blocked, 0.0, direction)
-    if objective.blocks.has_prox:
-        far = point.x + 1e15 * direction
-        metric = objective.metric(point)
-        direction = (objective.blocks.domain().prox(np.zeros(far.size), far, metric).point - point.x) / 1e15
+    far, metric = point.x + 1e15 * direction, objective.metric(point)
+    for block, where in objective.blocks:
+        blocked[where] |= not block.has_prox
+        if block.has_prox:
+            nearest = block.domain().prox(np.zeros(block.size), far[where], metric[where]).point
+            direction[where] = (nearest - point.x[where]) / 1e15
     sizes = np.abs(direction)
     direction = np.where(blocked | (sizes <= NEGLIGIBLE * sizes.max()), 0.0, direction)
     changes = []

@@ -60,7 +60,17 @@ def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: 
     return Outcome(run.ending, run.point, value, run.gap.size, run.gap.is_proved, violation, multipliers)
 
 
-def block_forces(point: Point) -> Forces:
+def dual_forces(model: Model, outcome: Outcome) -> tuple[Forces, list[Array]]:
+    """What the duals are made from: the forces of g, and the multipliers of h."""
+    assert outcome.point
+    forces, multipliers = _block_forces(outcome.point), outcome.multipliers
+    if model.wrapper.layers and outcome.ending == Ending.CONVERGED and 0 <= outcome.value <= 2 * outcome.gap:
+        # A norm at zero needs no constraint to hold it, and its infinite slope would blow round-off up.
+        return {role: 0 * force for role, force in forces.items()}, [0 * part for part in multipliers]
+    return forces, multipliers
+
+
+def _block_forces(point: Point) -> Forces:
     """The parts of the subgradient of g that balances ∇f, from one proximal step."""
     objective = point.objective
     forces = {role: np.zeros(point.x.size) for role in Role}

@@ -38,7 +38,10 @@ class Sizing:
         self.first = np.where(upper > lower, np.minimum(scale * shape, upper - lower), scale * shape)
 
     def typical(self, x: Array) -> Array:
-        return self.first * max(float(np.sqrt(np.mean((x / self.first) ** 2))), 1e-3)
+        """|x|, raised where it is near zero so that every row has a size."""
+        return np.maximum(
+            np.abs(x), 1e-3 * self.first * np.clip(np.abs(x / self.first).max(initial=0), 1e-3, 1)
+        )
 
     def rows(self, coupling: Coupling, x: Array, typical: Array) -> Array:
         """The size of each entry of the coupling's argument, as if nothing cancelled."""

@@ -48,7 +48,7 @@ class Judge:
     def __init__(self, goal: Goal, patience: int) -> None:
         self.goal, self.patience = goal, patience
         self.first_gap = self.first_value = np.nan
-        self.caution = 1.0
+        self.caution, self.allowed = 1.0, 0.0
         self._value = self._gap = self._halved = np.inf
         self._count = self._idle = self._since_halved = 0
 
@@ -74,7 +74,7 @@ class Judge:
         size = found.proof if is_proved else self.caution * found.estimate
         if goal.gap_reduction is not None and size <= goal.gap_reduction * self.first_gap:
             return Gap(size, is_proved and objective.is_convex, True)
-        allowed = goal.allowed(point)
+        allowed = self.allowed = goal.allowed(point)
         headroom = max(point.value - objective.floor, 0.0)
         if headroom < size and (is_proved or headroom <= allowed or self._is_zero(point, headroom)):
             size, is_proved = headroom, True

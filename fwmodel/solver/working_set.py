@@ -1,0 +1,76 @@
+"""The entries that a Newton step may move. Real solutions are sparse, so most can stay where they rest."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fwmodel.arrays import Array, Index, Mask
+from fwmodel.oracles.base import Face
+from fwmodel.oracles.restriction import restrict
+from fwmodel.solver.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
+from fwmodel.solver.hessian import Hessian
+from fwmodel.solver.objective import Objective, Point
+
+# Up to this many entries, choosing among them costs more than it saves.
+FEW = 100
+FEWEST_ENTERING = 100
+# How many linear solves a subproblem usually takes.
+SOLVES = 4
+
+
+def resting(objective: Objective, x: Array) -> Mask:
+    return (x == objective.lower) | (x == objective.upper) | (x == 0)
+
+
+class WorkingSet:
+    """The problem on the entries in `index`, with a dense Hessian. Where that is too dear, on all entries.
+
+    Building one is cheap: `cost` estimates a Newton step on it, and no matrix is computed until it is used.
+    """
+
+    def __init__(self, point: Point, hessian: Hessian, stiffness: float) -> None:
+        objective, size = point.objective, point.x.size
+        self.hessian, self.blocks, self.index = hessian, objective.blocks, np.arange(size)
+        self.x, self.gradient, self.metric = point.x, point.gradient, objective.metric(point)
+        self.is_dense, self.cost = True, 2e6
+        if size <= FEW and hessian.block_cost(size) < 1e7:
+            return
+        proximal = self.blocks.prox(self.gradient, self.x, stiffness * self.metric)
+        moves, is_chosen = np.abs(proximal.point - self.x) * np.sqrt(self.metric), ~resting(objective, self.x)
+        entering, support = np.flatnonzero((moves > 0) & ~is_chosen), np.count_nonzero(is_chosen)
+        room = max(FEWEST_ENTERING, support // 2)
+        is_chosen[
+            entering if entering.size <= room else entering[np.argpartition(-moves[entering], room)[:room]]
+        ] = True
+        blocks, index = restrict(self.blocks, is_chosen, self.x)
+        self.cost = np.inf
+        if 0 < index.size <= LARGEST_DENSE:
+            is_whole = index.size > np.count_nonzero(is_chosen)
+            response_cost = proximal.face().response.cost if is_whole else 0.0
+            solve_cost = dense_plan(None, (support + 2 * index.size) // 3, response_cost).cost
+            self.cost = hessian.block_cost(index.size) + SOLVES * solve_cost
+        on_all = np.inf
+        if self.cost > 2e7:
+            on_all = SOLVES * (plan_for(hessian, proximal.face(), False).cost + 2 * hessian.product_cost)
+        if self.cost <= on_all:
+            self.blocks, self.index = blocks, index
+            self.x, self.gradient, self.metric = self.x[index], self.gradient[index], self.metric[index]
+        else:
+            self.is_dense, self.cost = False, on_all
+
+    def apply(self, vector: Array) -> Array:
+        return self._matrix @ vector if self.is_dense else self.hessian.apply(vector)
+
+    def block(self, index: Index) -> Array:
+        return (
+            self._matrix.take(index, axis=0).take(index, axis=1)
+            if self.is_dense
+            else self.hessian.block(index)
+        )
+
+    def plan(self, face: Face) -> Plan:
+        return dense_plan(None, face.index.size, 0.0) if self.is_dense else plan_for(self.hessian, face)
+
+    @cached_property
+    def _matrix(self) -> Array:
+        return self.hessian.block(self.index)
