@@ -39,7 +39,7 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
     territory = Territory(graph, bounds)
     for columns, block in given:
         territory.claim_whole(columns, block)
-    groups = place_polytopes(territory, groups, method)
+    pieces, groups = place_polytopes(territory, pieces, groups, method)
     pieces, groups = _place_sets(territory, pieces, groups)
 
     summands, linear = _summands(graph)

@@ -24,7 +24,7 @@ class Birkhoff(Polytope):
         """In any order of rows and entries, and with or without the one row that the others imply."""
         matrix, order = polytope.matrix, round(polytope.size**0.5)
         if not (
-            order**2 == polytope.size
+            order**2 == polytope.size == matrix.shape[1]
             and matrix.shape[0] in (2 * order - 1, 2 * order)
             and (np.diff(matrix.indptr) == order).all()
             and (polytope.least == polytope.most).all()

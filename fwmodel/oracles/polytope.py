@@ -1,6 +1,6 @@
 """Any bounded polytope, with the simplex method as its oracle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -36,17 +36,21 @@ class Vertex(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Polytope(Block):
-    """least ≤ matrix·x ≤ most and lower ≤ x ≤ upper. Check `is_empty` and `is_bounded` before other use."""
+    """least ≤ matrix·z ≤ most and lower ≤ z ≤ upper, where z is x and then `hidden` more entries.
+
+    Check `is_empty` and `is_bounded` before any other use.
+    """
 
     matrix: sp.csr_array
     least: Array
     most: Array
     lower: Array
     upper: Array
+    hidden: int = field(default=0, kw_only=True)
 
     @property
     def size(self) -> int:
-        return self.lower.size
+        return self.lower.size - self.hidden
 
     @property
     def has_prox(self) -> bool:
@@ -56,7 +60,7 @@ class Polytope(Block):
         return f"polytope of {self.least.size} rows, by a linear programming oracle"
 
     def extent(self) -> tuple[Array, Array]:
-        return self.lower, self.upper
+        return self.lower[: self.size], self.upper[: self.size]
 
     @cached_property
     def is_empty(self) -> bool:
@@ -73,11 +77,11 @@ class Polytope(Block):
     def vertex(self, cost: Array) -> Vertex:
         program = self._program
         scaled_cost = np.zeros(program.lower.size)
-        scaled_cost[: self.size] = cost * program.column_scale
+        scaled_cost[: self.size] = cost * program.column_scale[: self.size]
         point, duals = program.minimize(scaled_cost)
-        point = np.clip(point[: self.size] * program.column_scale, self.lower, self.upper)
+        point = np.clip(point[: self.size] * program.column_scale[: self.size], *self.extent())
         row_forces = -duals * program.row_scale
-        return Vertex(point, row_forces, -cost - self.matrix.T @ row_forces)
+        return Vertex(point, row_forces, -cost - (row_forces @ self.matrix)[: self.size])
 
     @cached_property
     def _program(self) -> "Program":

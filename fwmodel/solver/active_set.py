@@ -1,6 +1,5 @@
 """Correctors that keep the iterate as a convex combination of vertices, and so need only a linear oracle."""
 
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -9,7 +8,7 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.oracles.base import Block
 from fwmodel.solver.correctors import Corrector
-from fwmodel.solver.hulls import Hull, combined, first_hulls, is_inside, joint_decomposition
+from fwmodel.solver.hulls import Hull, combined, first_hulls, is_inside, joint_decomposition, recall, remember
 from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import Segment, where_level
 
@@ -28,7 +27,7 @@ class ActiveSet(Corrector, ABC):
 
     def __init__(self, is_late: Callable[[], bool]) -> None:
         super().__init__(is_late)
-        self._hulls: dict[int, list[Hull]] = {}
+        self._has_begun = False
 
     @staticmethod
     def decomposes(block: Block) -> bool:
@@ -39,7 +38,8 @@ class ActiveSet(Corrector, ABC):
         """Better hulls, and an x for the other entries. `gap` is from the last oracle call."""
 
     def begin(self, point: Point) -> Point:
-        if id(point.x) in self._hulls:
+        is_first, self._has_begun = not self._has_begun, True
+        if not is_first or recall(point.x, self._parts(point)):
             return point
         return self._settle(point, point.x, first_hulls(point, self._parts(point))) or point
 
@@ -66,8 +66,11 @@ class ActiveSet(Corrector, ABC):
         return [(block, where) for block, where in point.objective.blocks if self.decomposes(block)]
 
     def _hulls_at(self, point: Point) -> list[Hull]:
-        known = self._hulls.get(id(point.x))
-        return known or [Hull.of(block, where, point.x[None, where]) for block, where in self._parts(point)]
+        """A point of unknown origin stands in for a vertex."""
+        parts = self._parts(point)
+        return recall(point.x, parts) or [
+            Hull.of(block, where, point.x[None, where]) for block, where in parts
+        ]
 
     def _settle(self, near: Point, x: Array, hulls: list[Hull]) -> Point | None:
         """The point, made afresh from the weights so that the two never drift apart. None if it is outside."""
@@ -75,9 +78,7 @@ class ActiveSet(Corrector, ABC):
         point = near.objective.at(near.objective.clip(combined(x, hulls)))
         if not is_inside(point):
             return None
-        # A solve may return an earlier iterate, so hulls are kept for as long as anything holds their x.
-        self._hulls[id(point.x)] = hulls
-        weakref.finalize(point.x, self._hulls.pop, id(point.x), None)
+        remember(point.x, hulls)
         return point
 
 

@@ -36,21 +36,17 @@ class Restriction:
     def __init__(self, point: Point, hulls: list[Hull]) -> None:
         objective, self.hulls, self.x = point.objective, hulls, point.x
         self.count = sum(hull.weights.size for hull in hulls)
-        self.spokes = np.zeros((self.count, point.x.size))
-        is_other, first = np.ones(point.x.size, dtype=bool), 0
+        is_other = np.ones(point.x.size, dtype=bool)
         for hull in hulls:
-            self.spokes[first : first + hull.weights.size, hull.where] = hull.vertices - point.x[hull.where]
-            is_other[hull.where], first = False, first + hull.weights.size
-        self.others, self.centre = np.flatnonzero(is_other), np.where(is_other, 0.0, point.x)
+            is_other[hull.where] = False
+        self.others = np.flatnonzero(is_other)
         self.start = np.concatenate([*(hull.weights for hull in hulls), point.x[self.others]])
 
         smooth = objective.smooth
-        linear = self.spokes @ smooth.linear + np.concatenate([hull.penalties for hull in hulls])
-        restricted = Smooth(
-            tuple(map(self._term, smooth.terms)),
-            np.concatenate([linear, smooth.linear[self.others]]),
-            smooth.constant + float(smooth.linear @ self.centre),
-        )
+        constant = smooth.constant + float(smooth.linear @ np.where(is_other, 0.0, point.x))
+        constant += sum(float(hull.weights @ hull.penalties) for hull in hulls)
+        linear = [*(hull.scores(smooth.linear) for hull in hulls), smooth.linear[self.others]]
+        restricted = Smooth(tuple(map(self._term, smooth.terms)), np.concatenate(linear), constant)
         blocks = [_simplex(hull.weights.size) for hull in hulls]
         blocks += [block for block, where in objective.blocks if is_other[where.start]]
         self.objective = Objective(restricted, Product(blocks), objective.is_convex)
@@ -61,7 +57,10 @@ class Restriction:
         return x, [hull.weighted(z[where]) for hull, where in zip(self.hulls, self.objective.blocks.slices)]
 
     def _term(self, term: Term) -> Term:
-        linear_map: LinearMap = Dense(term.map.apply(self.spokes.T))
+        images = [hull.images(term.map) for hull in self.hulls]
+        means = [hull.weights @ rows for hull, rows in zip(self.hulls, images)]
+        spokes = [rows - mean for rows, mean in zip(images, means)]
+        linear_map: LinearMap = Dense((spokes[0] if len(spokes) == 1 else np.vstack(spokes)).T)
         if self.others.size:
             width, entries = self.start.size, np.arange(self.start.size)
             spread = Sparse(gather(self.others, self.x.size).matrix.T)
@@ -71,7 +70,7 @@ class Restriction:
                     Placed(compose(term.map, spread), entries[self.count :], width),
                 ]
             )
-        return replace(term, map=linear_map, offset=term.map.apply(self.centre) + term.offset)
+        return replace(term, map=linear_map, offset=sum(means, term.offset))
 
 
 def _simplex(size: int) -> Block:
@@ -104,7 +103,8 @@ class FullyCorrective(ActiveSet):
             np.inf,
             [lambda *_: self.is_late()],
         )
-        goal = Goal(lambda inner: INNER_SHARE * gap, is_final=lambda inner: False, trusts_local=False)
+        enough = INNER_SHARE * min(gap, start.value - objective.floor)
+        goal = Goal(lambda inner: enough, trusts_local=False)
         corrector = self._convex if objective.is_convex else self._nonconvex
         run = minimize(start, ParameterFree(), corrector, goal, monitor)
         if monitor.interrupted:

@@ -1,11 +1,13 @@
 """A block's point as a convex combination of its oracle's answers."""
 
+import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fwmodel.arrays import Array, Mask
+from fwmodel.linear import LinearMap
 from fwmodel.oracles.base import Block
 from fwmodel.solver.objective import Point
 
@@ -22,6 +24,7 @@ class Hull:
     penalties: Array
     weights: Array
     idle: Array
+    _images: dict[LinearMap, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, block: Block, where: slice, points: Array) -> "Hull":
@@ -33,16 +36,18 @@ class Hull:
 
     def including(self, vertex: Array) -> tuple["Hull", Array]:
         """The same point with `vertex` on the list, and the weights that mean that vertex alone."""
-        distances = np.abs(self.vertices - vertex).max(axis=1)
-        hull, place = self, int(distances.argmin())
-        if distances[place] > 1e-14 * np.abs(vertex).max():
-            place = self.weights.size
+        squared = vertex @ vertex
+        near = np.flatnonzero(np.abs(self.vertices @ vertex - squared) <= 1e-9 * squared)
+        same = near[np.abs(self.vertices[near] - vertex).max(axis=1) <= 1e-14 * np.abs(vertex).max()]
+        hull, place = self, same[0] if same.size else self.weights.size
+        if not same.size:
             hull = replace(
                 self,
                 vertices=np.vstack([self.vertices, vertex]),
                 penalties=np.append(self.penalties, self.block.value(vertex)),
                 weights=np.append(self.weights, 0.0),
                 idle=np.append(self.idle, 0.0),
+                _images=dict(self._images),
             )
         return hull, (np.arange(hull.weights.size) == place).astype(float)
 
@@ -61,13 +66,41 @@ class Hull:
     def only(self, kept: Mask) -> "Hull":
         if kept.all():
             return self
-        parts = self.vertices, self.penalties, self.weights, self.idle
-        return Hull(self.block, self.where, *(part[kept] for part in parts))
+        vertices, penalties, weights, idle = (
+            part[kept] for part in (self.vertices, self.penalties, self.weights, self.idle)
+        )
+        images = {linear_map: rows[kept[: len(rows)]] for linear_map, rows in self._images.items()}
+        return Hull(self.block, self.where, vertices, penalties, weights, idle, images)
+
+    def images(self, linear_map: LinearMap) -> Array:
+        """One row for each vertex: its image under a map of all of x. Each is computed once."""
+        known = self._images.get(linear_map, np.zeros((0, linear_map.shape[0])))
+        if missing := self.weights.size - len(known):
+            spread = np.zeros((missing, linear_map.shape[1]))
+            spread[:, self.where] = self.vertices[-missing:]
+            known = self._images[linear_map] = np.vstack([known, *map(linear_map.apply, spread)])
+        return known
 
     def scores(self, gradient: Array) -> Array:
         """The linearization at each vertex, less its value at the point."""
         scores = self.vertices @ gradient[self.where] + self.penalties
         return scores - self.weights @ scores
+
+
+# By the identity of x, for as long as anything holds it. A solve may return an earlier iterate, or start
+# from the answer of a side problem, and in both cases only x is handed on.
+_DECOMPOSED: dict[int, list[Hull]] = {}
+
+
+def remember(x: Array, hulls: list[Hull]) -> None:
+    _DECOMPOSED[id(x)] = hulls
+    weakref.finalize(x, _DECOMPOSED.pop, id(x), None)
+
+
+def recall(x: Array, parts: Sequence[tuple[Block, slice]]) -> list[Hull] | None:
+    """The hulls that x was made from, if they are of these very blocks."""
+    hulls = _DECOMPOSED.get(id(x), [])
+    return hulls if [id(hull.block) for hull in hulls] == [id(block) for block, _ in parts] else None
 
 
 def combined(x: Array, hulls: Sequence[Hull]) -> Array:
