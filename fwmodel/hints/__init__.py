@@ -1,10 +1,5 @@
 """Exponents, constants and rates."""
 
-from fwmodel.model import Model
+from fwmodel.hints.summary import Hints
 
-
-class Hints:
-    def __init__(
-        self, model: Model, nu: float | None = None, holder_constant: float | None = None, seed: int = 0
-    ) -> None:
-        self.nu, self.holder_constant = nu, holder_constant
+__all__ = ["Hints"]
