@@ -93,7 +93,13 @@ def _relative_entropy(function: Function, ranges: Ranges) -> Fact:
 def _formula(function: Formula, ranges: Ranges) -> Fact | None:
     if function.nu and function.holder_constant is not None:
         return Fact(function.nu, function.holder_constant)
-    return None
+    if function.nu != 1 or function.peaks is None:
+        return None
+    lower, upper = (end.ravel() for end in ranges())
+    gain = np.maximum(*(np.abs(function.derivatives[2](end)) for end in (lower, upper)))
+    for place, size in function.peaks:
+        gain = np.where((lower <= place) & (place <= upper), np.maximum(gain, size), gain)
+    return Fact(1.0, gain)
 
 
 RULES: dict[type, Callable[[Any, Ranges], Fact | None]] = {

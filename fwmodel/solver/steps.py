@@ -10,6 +10,8 @@ from scipy.optimize import minimize_scalar
 from fwmodel.arrays import TINY
 from fwmodel.solver.segment import Segment, where_level
 
+__all__ = ["Exact", "Ghadimi", "Holder", "Nesterov", "OpenLoop", "ParameterFree", "Segment", "Step"]
+
 
 class Step(NamedTuple):
     """A step size, with the rule's estimate L_t and its count of line-search trials, for the history."""
@@ -55,6 +57,10 @@ class Holder:
     constant: float
     norm: float = 2
 
+    def __post_init__(self) -> None:
+        if not (0 < self.nu <= 1 and 0 <= self.constant < np.inf and self.norm >= 1):
+            raise ValueError(f"{self} needs 0 < nu ≤ 1, a finite constant ≥ 0 and a norm of at least 1.")
+
     def __call__(self, segment: Segment) -> float:
         ratio = segment.gap / (self.constant * np.float64(segment.length(self.norm)) ** (1 + self.nu))
         return float(min(1.0, ratio) ** (1 / self.nu))
@@ -66,6 +72,10 @@ class OpenLoop:
 
     first: int = 0
 
+    def __post_init__(self) -> None:
+        if not 0 <= self.first < np.inf:
+            raise ValueError(f"{self} needs a first of 0 or more.")
+
     def __call__(self, segment: Segment) -> float:
         return 2 / (segment.iteration + self.first + 2)
 
@@ -75,6 +85,10 @@ class Nesterov:
     """6(t + 1)/((t + 2)(2t + 3)), with t counted from `first`."""
 
     first: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.first < np.inf:
+            raise ValueError(f"{self} needs a first of 0 or more.")
 
     def __call__(self, segment: Segment) -> float:
         t = segment.iteration + self.first
@@ -106,6 +120,10 @@ class Ghadimi:
 
     accuracy: float = 1e-6
     shrink: float = 0.5
+
+    def __post_init__(self) -> None:
+        if not (0 < self.accuracy < np.inf and 0 < self.shrink < 1):
+            raise ValueError(f"{self} needs a positive accuracy and a shrink between 0 and 1.")
 
     def __call__(self, segment: Segment) -> Step:
         # Once δ_t is below δ, every step would pass.
