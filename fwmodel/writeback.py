@@ -18,7 +18,11 @@ def write_back(problem: Any, result: Result, variables: Pairs, duals: Pairs, com
     for variable, value in variables:
         variable.save_value(value)
     for constraint, value in duals:
-        constraint.save_dual_value(value)
+        if isinstance(value, list):  # One part for each argument of a cone.
+            for dual, part in zip(constraint.dual_variables, value):
+                dual.save_value(part)
+        else:
+            constraint.save_dual_value(value)
     primal, dual = (
         {item.id: value for item, value in pairs if value is not None} for pairs in (variables, duals)
     )

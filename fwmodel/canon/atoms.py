@@ -57,10 +57,10 @@ def scalar_of(graph: Graph, expression: Any) -> float:
     return float(value)
 
 
-def power(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
+def power(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
     form, p = as_real(arguments[0]), scalar_of(graph, atom.p)
     if p in (0, 1):
-        return form if p else Form(np.ones(form.size))
+        return form if p else np.ones(atom.shape)
     is_even = p > 1 and np.log2(p).is_integer()
     node = builders.multiple_of_node(graph, form)
     if node and (is_even or form.vals.min() > 0) and p > 0:
@@ -78,10 +78,14 @@ def power(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
         return graph.apply(elementwise.Power(p), form)
     if is_even:
         return graph.apply(elementwise.AbsPower(p), form)
-    if graph.has_nodes(form):
-        return graph.apply(elementwise.PosPower(p), form)
-    require_nonnegative(graph, form)
-    return graph.apply(elementwise.AbsPower(p), form)
+    _require_affine_rows_nonnegative(graph, form)
+    return graph.apply((elementwise.PosPower if graph.has_nodes(form) else elementwise.AbsPower)(p), form)
+
+
+def _require_affine_rows_nonnegative(graph: Graph, form: Form) -> None:
+    """CVXPY's solvers impose such a domain on an upper bound of each row, which binds affine rows only."""
+    is_curved = np.bincount(form.rows, graph.owner[form.cols] >= 0, form.size) > 0
+    require_nonnegative(graph, form.take(np.flatnonzero(~is_curved)))
 
 
 def is_requested(norm_atom: Any, p: float) -> bool:
@@ -94,8 +98,7 @@ def huber(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
 
 
 def xexp(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
-    if not graph.has_nodes(form := as_real(arguments[0])):
-        require_nonnegative(graph, form)
+    _require_affine_rows_nonnegative(graph, form := as_real(arguments[0]))
     return graph.apply(elementwise.XExp(), form)
 
 

@@ -89,6 +89,10 @@ def positive_part(graph: Graph, form: Form) -> Form:
 
 def norm(graph: Graph, form: Form, p: float, width: int) -> Form:
     """The ℓp norm of each run, for p ≥ 1."""
+    if width == form.size and not form.products and form.cols.size:
+        # A mask leaves rows of zeros, which would hide that the norm reads plain entries.
+        form = form.take(np.flatnonzero((form.counts > 0) | (form.offset != 0)))
+        width = form.size
     if p == 1 or width == 1:
         return absolute(graph, form).sums(width)
     form = without_abs(graph, form)

@@ -1,14 +1,23 @@
 """The domains of atoms: bounds that they imply, and barriers that a start must clear."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fwmodel.canon.forms import Form
+from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Cone, Graph, Node
+from fwmodel.canon.ranges import column_bounds
+from fwmodel.canon.values import packed_symmetric
 from fwmodel.smooth.elementwise import Log, NegativeEntropy, Power
+from fwmodel.smooth.formula import Formula
 from fwmodel.smooth.grouped import PowerMean, RelativeEntropy, SquareOverLinear
 from fwmodel.smooth.matrix import MatrixFraction, TraceOf
+
+
+@dataclass(frozen=True)
+class LogOfFactor(Log):
+    """It stands in for a geometric mean, so a zero is no proof of infeasibility."""
 
 
 class Domain(NamedTuple):
@@ -25,7 +34,7 @@ class Domain(NamedTuple):
 def domain_of(node: Node) -> Domain | None:
     function, argument = node.function, node.argument
     if isinstance(function, Log):
-        return Domain(argument.shifted(function.shift), False)
+        return Domain(argument.shifted(function.shift), isinstance(function, LogOfFactor))
     if isinstance(function, Power):
         return Domain(argument, function.p > 0)
     if isinstance(function, NegativeEntropy | PowerMean | RelativeEntropy):
@@ -38,6 +47,12 @@ def domain_of(node: Node) -> Domain | None:
         return Domain(
             argument.take(np.arange(argument.size - function.order**2, argument.size)), True, function.order
         )
+    if isinstance(function, Formula) and np.isfinite(function.domain).any():
+        ends = zip((1.0, -1.0), function.domain)
+        return Domain(
+            stack([argument.shifted(-end).scaled(sign) for sign, end in ends if np.isfinite(end)]),
+            function.is_closed,
+        )
     return None
 
 
@@ -45,14 +60,35 @@ def require_nonnegative(graph: Graph, form: Form) -> None:
     graph.require(Cone.NONPOSITIVE, -form)
 
 
+def fold_pinned_roots(graph: Graph) -> None:
+    """A root or geometric mean that the bounds hold at zero is a constant, where its slope is infinite."""
+    roots = [node for node in graph.nodes if node.vanishes_at_zero and not graph.has_nodes(node.argument)]
+    roots = [node for node in roots if not node.argument.products]
+    if not roots:
+        return
+    bounds = column_bounds(graph)
+    for node in roots:
+        most = graph.interval(node.argument, bounds.least, bounds.most)[1]
+        runs = np.flatnonzero(most.reshape(node.columns.size, -1).min(axis=1) <= 0)
+        if runs.size:
+            pinned = node.subset(runs)
+            graph.label = graph.label_of(pinned.slots)
+            require_nonnegative(graph, pinned.argument)
+            graph.rewrite(pinned, Form(np.zeros(runs.size)))
+    graph.prune()
+
+
 def imply_bounds(graph: Graph, unread: list[Node]) -> None:
     """Where an atom reads one entry, its domain is a bound. Solvers enforce it even at a weight of zero."""
     for is_read, node in [(True, node) for node in graph.nodes] + [(False, node) for node in unread]:
         domain = domain_of(node)
-        if domain is None or domain.order or graph.has_nodes(domain.form):
+        if domain is None or (domain.order and is_read) or graph.has_nodes(domain.form):
             continue
         graph.label = graph.label_of(node.slots)
-        if not is_read:
+        if domain.order:
+            for rows in np.arange(domain.form.size).reshape(-1, domain.order**2):
+                graph.require(Cone.SEMIDEFINITE, *packed_symmetric(domain.form.take(rows), domain.order))
+        elif not is_read:
             require_nonnegative(graph, domain.form)
         elif not domain.form.products and (domain.form.counts == 1).any():
             require_nonnegative(graph, domain.form.take(np.flatnonzero(domain.form.counts == 1)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.convexity import Pressure
+from fwmodel.canon.domains import domain_of
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Condition, Cone, Graph, Undo
 from fwmodel.canon.kinks import Abs, Largest, Pos
@@ -152,6 +153,11 @@ def _replace(
         table.is_curved[entries].any() and count == 1 and (graph.interval(pieces[0])[0] >= floor).all()
     )
     if (count > 1 or is_floored) and (table.is_curved[entries].any() or in_nodes[columns].any()):
+        return False
+    # The limit of a column that nothing else reads would vanish, and its atoms' domains with it.
+    is_read = in_nodes.copy()
+    is_read[graph.objective.cols] = is_read[table.column[sign * table.coefficient > 0]] = True
+    if not is_read[columns].all() and any(map(domain_of, graph.descendants(*pieces))):
         return False
 
     graph.label = graph.label_of(slots[0])

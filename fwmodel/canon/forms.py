@@ -201,7 +201,11 @@ class Form:
         for (linear_map, columns), is_touched in zip(self.products, touched):
             if is_touched:
                 parts.append(Form.of(columns).substituted(place, definition).mapped(linear_map))
-        return add(parts)
+        total = add(parts)
+        # What cancellation leaves of a limit has no meaningful sign, and could pass for infeasibility.
+        moved = np.abs(self.vals[hit] * definition.offset[place[self.cols[hit]]])
+        noise = 16 * EPSILON * np.bincount(self.rows[hit], moved, self.size)
+        return total.with_offset(np.where(np.abs(total.offset) < noise, 0.0, total.offset))
 
     def to_map(self, position: Index, width: int) -> LinearMap:
         """The linear part as a map on `width` entries, where column j is entry position[j]."""

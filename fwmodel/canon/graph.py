@@ -15,10 +15,11 @@ import numpy as np
 
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
-from fwmodel.canon.kinks import Abs, Kinked, Largest
+from fwmodel.canon.kinks import Abs, Kinked
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.base import Function
-from fwmodel.smooth.grouped import LogSumExp
+from fwmodel.smooth.elementwise import Power
+from fwmodel.smooth.grouped import PowerMean
 
 OBJECTIVE_SLOT = np.array([0])
 UNUSED_SLOT = 1
@@ -46,8 +47,22 @@ class Node:
         rows = self.rows_of(runs)
         return Node(self.function, self.argument.take(rows), self.columns[runs], self.slots[rows])
 
+    @property
+    def vanishes_at_zero(self) -> bool:
+        """Whether one zero in a run makes it zero. The solver counts that edge as outside the domain."""
+        function = self.function
+        return (isinstance(function, Power) and function.p > 0) or (
+            isinstance(function, PowerMean) and function.p <= 0
+        )
+
+    def value_at(self, z: Array) -> Array:
+        value = self.function.value(z)
+        if self.vanishes_at_zero:
+            return np.where(z.reshape(value.size, -1).min(axis=1) == 0, 0.0, value)
+        return value
+
     def evaluate(self, values: Array) -> None:
-        values[self.columns] = self.function.value(self.argument.value(values))
+        values[self.columns] = self.value_at(self.argument.value(values))
 
     def pull(self, values: Array, weights: Array) -> Array:
         """The gradient of ⟨weights, outputs⟩ in the argument. Zero where it is infinite."""
@@ -136,8 +151,6 @@ class Graph:
         where = slice(self.width - columns.size, self.width)
         self.owner[where], self.run[where] = len(self.nodes), np.arange(columns.size)
         self.lower[where], self.upper[where] = function.limits
-        if isinstance(function, Largest | LogSumExp):
-            self.lower[where] = np.fmax(function.value(self.interval(argument)[0]), -np.inf)
         self.nodes.append(node)
         return node
 

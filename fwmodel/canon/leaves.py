@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
@@ -48,7 +49,8 @@ class Unknown:
                 self.value.imag.pull_back(flat.imag.astype(float), values)
 
 
-def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]) -> Unknown:
+def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array], is_split: bool) -> Unknown:
+    """`is_split` asks for a plain square matrix as its symmetric part plus its skew part."""
     attributes, size = variable.attributes, variable.size
     if (
         np.any(attributes["boolean"])
@@ -68,6 +70,12 @@ def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]
             graph.require(
                 Cone.SEMIDEFINITE, Form.of(columns).scaled(1.0 if attributes["PSD"] else -1.0), layout
             )
+            (graph.lower if attributes["PSD"] else graph.upper)[columns[: layout.rank]] = 0.0
+    elif is_split:
+        layout = Symmetric(variable.shape[0], is_complex=True)
+        columns = graph.new_columns(layout.size, family)
+        parts = _unpacked(Form.of(columns), layout)
+        value = parts.real + parts.imag
     else:
         places = np.arange(size)
         if attributes["diag"]:
@@ -94,11 +102,26 @@ def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]
         graph.require(Cone.NONPOSITIVE, (-form).shifted(lower))
     if upper.min() < np.inf:
         graph.require(Cone.NONPOSITIVE, form.shifted(-upper))
-    graph.lower[form.cols], graph.upper[form.cols] = (
-        lower[form.rows] / form.vals,
-        upper[form.rows] / form.vals,
-    )
+    np.maximum.at(graph.lower, form.cols, lower[form.rows] / form.vals)
+    np.minimum.at(graph.upper, form.cols, upper[form.rows] / form.vals)
     return Unknown(variable, columns, value, lower, upper)
+
+
+def plain_semidefinite(constraints: list[Any]) -> set[int]:
+    """The ids of plain Variables X with X >> C, and no bounds, which are exact only on X's own entries."""
+    found: dict[str, set[int]] = {"PSD": set(), "Inequality": set()}
+    for constraint in constraints:
+        if (name := type(constraint).__name__) in found:
+            terms = constraint.args[0].args if name == "PSD" else ()
+            found[name] |= {
+                term.id
+                for term in (*constraint.args, *terms)
+                if isinstance(term, cp.Variable)
+                and term.ndim == 2
+                and term.shape[0] == term.shape[1]
+                and all(value is None or value is False for value in term.attributes.values())
+            }
+    return found["PSD"] - found["Inequality"]
 
 
 def _unpacked(packed: Form, layout: Symmetric) -> Value:
@@ -123,7 +146,7 @@ def as_constant(value: Any, shape: tuple[int, ...]) -> Value:
 
 
 def flaw_of(constant: Value) -> str:
-    """ "NaN", "infinity" or nothing. One pass with no temporary settles the usual case."""
+    """The word NaN or infinity, or nothing. One pass with no temporary settles the usual case."""
     data = constant if isinstance(constant, np.ndarray) else constant.tocoo().data
     flat = data.ravel(order="K")
     if np.isfinite(np.vdot(flat, flat)):

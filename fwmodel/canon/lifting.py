@@ -104,7 +104,10 @@ def _lift_arguments(graph: Graph) -> bool:
         if isinstance(node.function, Kinked) and graph.has_nodes(argument):
             is_curved = np.bincount(argument.rows, graph.owner[argument.cols] >= 0, argument.size) > 0
             rows = np.flatnonzero(is_curved)
-            trend = node.function.trend(*graph.interval(argument))[rows]
+            # Each row is convex or concave. Substitutions may have hidden the sign that gave the kink's trend.
+            curvatures = np.array([inner.function.curvature for inner in graph.nodes] + [0])
+            bends = argument.vals * curvatures[np.maximum(graph.owner[argument.cols], -1)]
+            trend = np.sign(np.bincount(argument.rows, bends, argument.size))[rows]
             stand_in = Form.of(graph.new_columns(rows.size))
             graph.label = graph.label_of(node.slots)
             graph.require(Cone.NONPOSITIVE, (argument.take(rows) - stand_in).scaled(trend))

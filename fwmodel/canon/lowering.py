@@ -13,10 +13,12 @@ from fwmodel.arrays import Array
 from fwmodel.canon import memo
 from fwmodel.canon.affine import AFFINE_RULES, Rule, by_runs
 from fwmodel.canon.atoms import NONSMOOTH_RULES, SMOOTH_RULES
+from fwmodel.canon.cones import exponential_cone, power_cone
+from fwmodel.canon.folding import folded
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Cone, Graph
 from fwmodel.canon.kinks import Abs, Norm
-from fwmodel.canon.leaves import Unknown, as_constant, both_parts, flaw_of, lower_variable
+from fwmodel.canon.leaves import Unknown, as_constant, both_parts, flaw_of, lower_variable, plain_semidefinite
 from fwmodel.canon.text import Label, atom_name, describe
 from fwmodel.canon.values import (
     Complex,
@@ -32,7 +34,7 @@ from fwmodel.canon.values import (
     packed_symmetric,
     real_part,
 )
-from fwmodel.errors import Infeasible, Obstacle, refusal
+from fwmodel.errors import Infeasible, Obstacle
 
 RULES: dict[str, Rule] = {**AFFINE_RULES, **SMOOTH_RULES, **NONSMOOTH_RULES}
 
@@ -40,8 +42,6 @@ REWRITES = {
     "Prod": "Maximize cp.geo_mean(...) or cp.sum(cp.log(...)) instead",
     "indicator": "List its constraints in the problem instead",
     "PartialProblem": "Optimize over all the variables in one problem instead",
-    "ExpCone": "Write it as cp.rel_entr(y, z) + x <= 0",
-    "PowCone3D": "Write it with cp.geo_mean(...) >= cp.abs(z)",
     "PowConeND": "Write it with cp.geo_mean(...) >= cp.abs(z)",
     "FiniteSet": "Relax it to bounds, or use a mixed-integer solver",
     **dict.fromkeys(
@@ -57,17 +57,21 @@ DualReader = Callable[[Array], Any]
 
 @dataclass
 class Lowered:
-    """`duals` reads each constraint's dual from the pulls. `emptiness` is why no point exists, if known."""
+    """`duals` reads each constraint's dual from the pulls. `emptiness` is why no point exists, if known.
+
+    With `obstacles`, the graph has a fresh variable in the place of each refused expression.
+    """
 
     graph: Graph = field(default_factory=Graph)
     unknowns: list[Unknown] = field(default_factory=list)
     duals: list[tuple[Any, DualReader]] = field(default_factory=list)
     sense: float = 1.0
     emptiness: str = ""
+    obstacles: list[Obstacle] = field(default_factory=list)
 
 
 def lower(problem: Any) -> Lowered:
-    walk = _Walk()
+    walk = _Walk(plain_semidefinite(problem.constraints))
     lowered, graph = walk.lowered, walk.lowered.graph
     lowered.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
     # A constraint may be listed twice.
@@ -81,19 +85,16 @@ def lower(problem: Any) -> Lowered:
                 (constraint, CONSTRAINT_RULES[type(constraint).__name__](graph, constraint, arguments))
             )
         except Refused as refused:
-            walk.obstacles.append(Obstacle(describe(constraint), *refused.args))
+            lowered.obstacles.append(Obstacle(describe(constraint), *refused.args))
     graph.objective = real_part(walk.opened(problem.objective.args[0])).scaled(lowered.sense)
-    if walk.obstacles:
-        raise refusal(walk.obstacles)
-    if walk.infinite is not None:
+    if walk.infinite is not None and not lowered.obstacles:
         _check_infinities(graph, walk.infinite)
     return lowered
 
 
 class _Walk:
-    def __init__(self) -> None:
-        self.lowered = Lowered()
-        self.obstacles: list[Obstacle] = []
+    def __init__(self, split_ids: set[int]) -> None:
+        self.lowered, self._split_ids = Lowered(), split_ids
         self.infinite: Any = None
         self._values: dict[int, Value] = {}
         self._variables: dict[int, Value] = {}
@@ -116,7 +117,7 @@ class _Walk:
                 values[id(expression)] = self._lowered(expression, parent)
             except (Refused, Infeasible) as stop:
                 if isinstance(stop, Refused):
-                    self.obstacles.append(Obstacle(describe(expression), *stop.args))
+                    self.lowered.obstacles.append(Obstacle(describe(expression), *stop.args))
                 else:
                     self.lowered.emptiness = str(stop)
                 # A stand-in lets the walk go on, and find the other obstacles.
@@ -167,7 +168,13 @@ class _Walk:
                 for end in ends
             ]
             self.lowered.graph.label = Label(variable)
-            unknown = lower_variable(self.lowered.graph, variable, len(self.lowered.unknowns), bounds)
+            unknown = lower_variable(
+                self.lowered.graph,
+                variable,
+                len(self.lowered.unknowns),
+                bounds,
+                variable.id in self._split_ids,
+            )
             self.lowered.unknowns.append(unknown)
             self._variables[variable.id] = unknown.value
         return self._variables[variable.id]
@@ -183,13 +190,11 @@ class _Walk:
 
     def _folded(self, atom: Any, arguments: list[Value]) -> Value:
         name = type(atom).__name__
-        if name not in AFFINE_RULES and name != "QuadForm":
-            arguments = [dense(argument) for argument in arguments]
         if any(getattr(part, "value", 0) is None for part in (getattr(atom, key, 0) for key in ("p", "M"))):
             raise ParameterError(
                 f"A Parameter in {describe(atom)} has no value. Set its .value before solving."
             )
-        constant = as_constant(atom.numeric(arguments), atom.shape)
+        constant = as_constant(folded(atom, arguments), atom.shape)
         return constant if name in COPYING else self._checked(constant, atom)
 
     def _checked(self, constant: Value, user: Any) -> Value:
@@ -272,4 +277,6 @@ CONSTRAINT_RULES = {
     "NonNeg": _comparison(Cone.NONPOSITIVE, -1.0),
     "SOC": _second_order,
     "PSD": _semidefinite,
+    "ExpCone": exponential_cone,
+    "PowCone3D": power_cone,
 }

@@ -4,6 +4,7 @@ import numpy as np
 
 from fwmodel.arrays import TINY, Array
 from fwmodel.canon import builders
+from fwmodel.canon.domains import LogOfFactor
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Condition, Cone, Graph, Node, Undo
 from fwmodel.canon.kinks import Abs, Kinked, Norm
@@ -24,9 +25,9 @@ def fold_constant_runs(graph: Graph) -> None:
         if node.function.width > 1 or argument.products or argument.is_selection or argument.counts.all():
             continue
         fixed = node.subset(np.flatnonzero(argument.counts == 0))
-        z = fixed.argument.offset
-        is_root = isinstance(node.function, Power) and node.function.p > 0
-        values = z**node.function.p if is_root else node.function.value(z)  # type: ignore[union-attr]
+        if isinstance(node.function, LogOfFactor) and fixed.argument.offset.min() == 0:
+            continue
+        values = fixed.value_at(fixed.argument.offset)
         if not np.isfinite(values).all():
             raise Infeasible(f"{graph.label_of(fixed.slots)} has a constant entry outside its domain")
         graph.rewrite(fixed, Form(values))
@@ -81,7 +82,7 @@ def _peel(graph: Graph, node: Node, scale: float, shift: float) -> tuple[Form, L
             return None
     elif isinstance(function, PowerMean) and scale < 0 and function.p == 0:
         inner, layer = (
-            graph.apply_instead(Log(), node).total(-np.array(function.shares)),
+            graph.apply_instead(LogOfFactor(), node).total(-np.array(function.shares)),
             Layer(None, -1, scale, shift),
         )
     elif _rises_over_nodes(graph, node, scale):

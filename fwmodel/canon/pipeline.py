@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from fwmodel.arrays import Array, Index
 from fwmodel.canon.assembly import Assembly, assemble
 from fwmodel.canon.convexity import check_convexity
-from fwmodel.canon.domains import imply_bounds
+from fwmodel.canon.domains import fold_pinned_roots, imply_bounds
 from fwmodel.canon.epigraphs import eliminate_epigraphs
 from fwmodel.canon.equalities import eliminate_equalities
+from fwmodel.canon.graph import Graph
 from fwmodel.canon.kinks import Kinked
 from fwmodel.canon.lifting import lift_kinks
 from fwmodel.canon.lowering import Lowered, lower
@@ -19,10 +21,10 @@ from fwmodel.canon.monotone import fold_constant_runs, invert_rows, smooth_over_
 from fwmodel.canon.oracle_sets import Oracles, given_sets
 from fwmodel.canon.polytopes import Method
 from fwmodel.canon.quadratics import factor_capped_quadratics, merge_quadratics
-from fwmodel.canon.ranges import tidy_conditions
-from fwmodel.canon.reduction import reduced
-from fwmodel.errors import Infeasible
-from fwmodel.model import Model, Wrapper
+from fwmodel.canon.ranges import Ranges, column_bounds, tidy_conditions
+from fwmodel.canon.signs import straighten_kinks, tighten_limits
+from fwmodel.errors import Infeasible, NotConvex, Obstacle, UnsupportedProblem, refusal
+from fwmodel.model import Layer, Model, Wrapper
 from fwmodel.oracles.base import Block, Forces
 
 
@@ -30,6 +32,8 @@ def canonicalize(
     problem: Any, nonconvex: bool = False, oracles: Oracles | None = None, corrective: str = "auto"
 ) -> "Canonical":
     lowered = lower(problem)
+    if lowered.obstacles:
+        raise refusal(lowered.obstacles + _nonconvex_parts(lowered.graph, nonconvex))
     given = given_sets(lowered.unknowns, oracles or {})
     try:
         if lowered.emptiness:
@@ -39,20 +43,42 @@ def canonicalize(
         return Canonical(lowered, None, str(proof))
 
 
-def _presolved(lowered: Lowered, nonconvex: bool, given: list[tuple[Index, Block]], method: Method) -> Assembly:
-    graph = lowered.graph
-    reserved = np.concatenate([np.zeros(0, dtype=np.int64)] + [columns for columns, _ in given])
+def _normalize(graph: Graph) -> tuple[Layer, ...]:
+    """The passes that come before the check of convexity. Returns what was peeled off the objective."""
     graph.undos.clear()
     tidy_conditions(graph)
     imply_bounds(graph, unread=graph.prune())
     graph.merge_alike()
+    tighten_limits(graph)
     merge_quadratics(graph)
+    fold_pinned_roots(graph)
     fold_constant_runs(graph)
     layers = unwrap_objective(graph)
     invert_rows(graph)
+    return layers
+
+
+def _nonconvex_parts(graph: Graph, nonconvex: bool) -> list[Obstacle]:
+    try:
+        _normalize(graph)
+        check_convexity(graph, nonconvex)
+    except (NotConvex, UnsupportedProblem) as refused:
+        return list(refused.obstacles)
+    except Infeasible:
+        pass
+    return []
+
+
+def _presolved(
+    lowered: Lowered, nonconvex: bool, given: list[tuple[Index, Block]], method: Method
+) -> Assembly:
+    graph = lowered.graph
+    reserved = np.concatenate([np.zeros(0, dtype=np.int64)] + [columns for columns, _ in given])
+    layers = _normalize(graph)
     is_convex = check_convexity(graph, nonconvex)
 
     passes = len(graph.undos)
+    straighten_kinks(graph)
     eliminate_equalities(graph, reserved)
     if eliminate_epigraphs(graph, reserved):
         smooth_over_kinks(graph)
@@ -68,7 +94,7 @@ def _presolved(lowered: Lowered, nonconvex: bool, given: list[tuple[Index, Block
 
     assembly = assemble(graph, given, method)
     model = replace(assembly.model, wrapper=Wrapper(layers), sense=lowered.sense, is_convex=is_convex)
-    return replace(assembly, model=reduced(model))
+    return replace(assembly, model=model)
 
 
 @dataclass(frozen=True)
@@ -120,7 +146,9 @@ class Canonical:
         values = self._columns(x)
         return [(unknown.variable, unknown.read(values)) for unknown in self.lowered.unknowns]
 
-    def duals(self, x: Array, forces: Forces, multipliers: Sequence[Array]) -> list[tuple[Any, Any]]:
+    def duals(
+        self, x: Array, forces: Forces, multipliers: Sequence[Array], is_flat: bool
+    ) -> list[tuple[Any, Any]]:
         """Each constraint with its dual value."""
         assert self.assembly
         graph, values = self.lowered.graph, self._columns(x)
@@ -133,17 +161,27 @@ class Canonical:
             read(by_column, values, pulls)
         for report, multiplier in zip(self.assembly.reports, multipliers):
             report(multiplier, values, pulls)
-        if graph.undos:
+        if graph.undos or any(graph.has_nodes(condition.form) for condition in graph.conditions):
             self._pull_through_nodes(values, pulls)
+        if is_flat:
+            pulls[1:] = 0.0
         for undo in reversed(graph.undos):
             if undo.balance:
                 undo.balance(values, pulls)
         return [(constraint, read_dual(pulls)) for constraint, read_dual in self.lowered.duals]
 
+    @cached_property
+    def _bounds(self) -> Ranges:
+        assert self.assembly
+        return column_bounds(self.lowered.graph).subset(self.assembly.order)
+
     def _columns(self, x: Array) -> Array:
         assert self.assembly
         graph = self.lowered.graph
         values = np.zeros(graph.width)
+        if self.model.couplings:
+            # Multipliers hold some bounds, and only to the tolerance.
+            x = np.minimum(np.maximum(x, self._bounds.least), self._bounds.most)
         values[self.assembly.order] = x
         for undo in reversed(graph.undos):
             if undo.restore:

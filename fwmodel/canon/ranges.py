@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwmodel.arrays import Array, Index, Mask
+from fwmodel.arrays import EPSILON, Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import UNUSED_SLOT, Condition, Cone, Graph
 from fwmodel.errors import Infeasible
@@ -127,15 +127,24 @@ def tidy_conditions(graph: Graph) -> None:
         if condition.form.products and is_linear(graph, condition):
             condition = _written_out(graph, condition)
         tidied += [condition] * bool(condition.form.size)
-    graph.conditions = tidied
+    # Of a cone that an attribute and a constraint both name, the constraint stays, to get the dual.
+    graph.conditions = list({_identity(condition): condition for condition in tidied}.values())
+
+
+def _identity(condition: Condition) -> object:
+    form = condition.form
+    if not (condition.layout and form.is_selection and np.abs(form.vals - 1).max() <= 4 * EPSILON):
+        return condition
+    return condition.layout, form.cols.tobytes(), (form.offset + 0.0).tobytes()
 
 
 def _written_out(graph: Graph, condition: Condition) -> Condition:
     form = condition.form
     if form.stored_entries == np.inf:
         return condition
-    first, second = (form.value(probe) for probe in _probes(graph.width)[:2])
-    kept = np.sort(np.unique(first + 1j * second, return_index=True)[1])
+    first, second = (form.linear_value(probe) for probe in _probes(graph.width)[:2])
+    kinds = np.unique(first + 1j * second, return_inverse=True)[1]
+    kept = np.sort(np.unique(kinds + 1j * form.offset, return_index=True)[1])
     if 2 * kept.size > form.size:
         kept = np.arange(form.size)
     if form.stored_entries * kept.size / form.size > MOST_WRITTEN_OUT:
@@ -181,6 +190,8 @@ def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
         leaders = (
             np.minimum.reduceat(live, np.flatnonzero(is_new))[np.cumsum(is_new) - 1] if live.size else live
         )
+        if not form.products:
+            leaders = np.where(_are_multiples(form, live, leaders), leaders, live)
         firsts, items = np.unique(leaders, return_inverse=True)
         coefficients = scale[live] / scale[leaders]
         graph.notes["duplicate rows merged"] += live.size - firsts.size
@@ -191,15 +202,32 @@ def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
     return Rows(linear.with_offset(np.zeros(firsts.size)), ranges, graph.label_of(slots))
 
 
+def _are_multiples(form: Form, rows: Index, others: Index) -> Mask:
+    """Entry by entry, since random points miss a coefficient that is tiny beside the others in its row."""
+    agree = form.counts[rows] == form.counts[others]
+    pairs = np.flatnonzero(agree & (rows != others))
+    first, second = form.take(rows[pairs]), form.take(others[pairs])
+    ratios = first.vals / second.vals
+    leading = ratios[np.searchsorted(first.rows, first.rows)]
+    differs = (first.cols != second.cols) | (np.abs(ratios - leading) > 1e-13 * np.abs(leading))
+    agree[pairs[first.rows[differs]]] = False
+    return agree
+
+
 def drop_redundant(graph: Graph, rows: Rows, lower: Array, upper: Array) -> Rows:
     """Without the rows that hold all over the box. A row that holds nowhere on it ends the solve."""
     least, most = graph.interval(rows.form, lower, upper)
     ranges = rows.ranges
-    sizes = np.nan_to_num(np.abs([least, most]), posinf=0.0).sum(axis=0)
-    missed = np.flatnonzero(np.maximum(least - ranges.most, ranges.least - most) > SLACK * sizes + 1e-15)
-    if missed.size:
-        side = int(least[missed[0]] > ranges.most[missed[0]])
-        raise Infeasible(f"no point within the bounds meets {graph.label_of(ranges.slots[side, missed])}")
+    for side, (miss, limit) in enumerate(
+        ((ranges.least - most, ranges.least), (least - ranges.most, ranges.most))
+    ):
+        if (missed := np.flatnonzero(miss > 0)).size:
+            form = rows.form.take(missed).flattened()
+            corner = np.where((form.vals > 0) == side, lower[form.cols], upper[form.cols])
+            noise = 64 * EPSILON * np.bincount(form.rows, np.abs(form.vals * corner), form.size)
+            missed = missed[miss[missed] > SLACK * np.abs(limit[missed]) + noise + 1e-15]
+        if missed.size:
+            raise Infeasible(f"no point within the bounds meets {graph.label_of(ranges.slots[side, missed])}")
     needed = np.flatnonzero((least < ranges.least) | (most > ranges.most))
     graph.notes["redundant rows dropped"] += rows.form.size - needed.size
     return rows if needed.size == rows.form.size else rows.subset(needed)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fwmodel.arrays import EPSILON, Array, Index, is_uniform, row_norms
+from fwmodel.canon.domains import domain_of
 from fwmodel.canon.forms import Form, is_distinct
 from fwmodel.canon.graph import Graph
 from fwmodel.canon.memberships import Piece
@@ -70,21 +71,24 @@ class Territory:
             return False, rows
         assert isinstance(block, Spectral) and isinstance(block.inner, Separable)
         order = block.layout.rank
-        row = _trace_row(rows.form, form.cols[:order]) if rows and _is_identity(form) else None
+        row = _trace_row(rows.form, form.cols[:order]) if rows and is_uniform(form.vals) else None
         if rows is None or row is None:
             return self.place_as_it_is(piece), rows
         chosen = rows.subset(np.array([row]))
-        sign = np.sign(chosen.form.vals[0])
-        budget = _budget(block.inner, chosen.form.vals[None] * sign, chosen.ranges, np.array([sign]))
+        # The row, as a limit on the trace of the matrix that is in the cone.
+        weights = chosen.form.vals / form.vals[0]
+        sign, shift = np.sign(weights[:1]), weights @ form.offset[:order]
+        ranges = replace(chosen.ranges, least=chosen.ranges.least + shift, most=chosen.ranges.most + shift)
+        budget = _budget(block.inner, weights[None] * sign, ranges, sign)
+        if -SLACK * abs(shift) < budget.most[0] < 0:
+            budget = replace(budget, most=np.zeros(1))
         if budget.most[0] < 0:
             raise Infeasible(f"no semidefinite matrix meets {rows.label}")
-        self.claim_whole(
-            form.cols,
-            Spectral(budget, block.layout, "spectraplex" if budget.most[0] < np.inf else block.name),
-        )
+        name = "spectraplex" if budget.most[0] < np.inf else block.name
+        self.claim_whole(form.cols, _at(Spectral(budget, block.layout, name), form))
 
         def read(forces: Forces, values: Array, pulls: Array) -> None:
-            piece.report(forces[Role.SET][form.cols], values, pulls)
+            piece.report(forces[Role.SET][form.cols] / form.vals, values, pulls)
             chosen.ranges.report(forces[Role.BUDGET][form.cols[:1]] / chosen.form.vals[0], pulls)
 
         self.readers.append(read)
@@ -184,9 +188,9 @@ class Territory:
         )
         if not (is_worth_bounds or self.is_unbounded(form.cols)):
             return False
-        self.claim_whole(
-            form.cols, piece.block if _is_identity(form) else Rescaled(piece.block, form.vals, form.offset)
-        )
+        if self._are_all_at_an_edge(form.cols):
+            return False
+        self.claim_whole(form.cols, _at(piece.block, form))
         self._read_role(piece, Role.SET if piece.is_constraint else Role.PENALTY)
         return True
 
@@ -228,6 +232,28 @@ class Territory:
         self.readers.append(read)
         return True
 
+    def enclose(self, pieces: list[Piece]) -> None:
+        """Give columns a loose box around any bounded set that holds them from h, to keep the gap proved."""
+        for piece in pieces:
+            form = piece.form
+            if piece.is_constraint and piece.block.has_linear_oracle and form.is_relabeling:
+                first, second = ((end - form.offset) / form.vals for end in piece.block.extent())
+                middle, reach = (first + second) / 2, np.abs(first - second)
+                is_open = (self.home[form.cols] < 0) & (reach < np.inf)
+                columns, middle, reach = form.cols[is_open], middle[is_open], reach[is_open]
+                self.lower[columns] = np.maximum(self.lower[columns], middle - reach)
+                self.upper[columns] = np.minimum(self.upper[columns], middle + reach)
+                if (self.lower[columns] > self.upper[columns]).any():
+                    raise Infeasible(f"no point within the bounds meets {piece.label}")
+
+    def _are_all_at_an_edge(self, columns: Index) -> bool:
+        """Whether atoms such as entr read each entry. Steps stall near their edge unless g has the bounds."""
+        is_read = np.zeros(self.graph.width, dtype=bool)
+        for node in self.graph.nodes:
+            if node.function.width == 1 and node.argument.is_selection and domain_of(node):
+                is_read[node.argument.cols] = True
+        return bool(is_read[columns].all())
+
     def _read_role(self, piece: Piece, role: Role) -> None:
         form = piece.form
         self.readers.append(
@@ -235,8 +261,9 @@ class Territory:
         )
 
 
-def _is_identity(form: Form) -> bool:
-    return not form.offset.any() and bool(np.abs(form.vals - 1).max() <= 4 * EPSILON)
+def _at(block: Block, form: Form) -> Block:
+    is_identity = not form.offset.any() and np.abs(form.vals - 1).max() <= 4 * EPSILON
+    return block if is_identity else Rescaled(block, form.vals, form.offset)
 
 
 def _budget(base: Separable, matrix: Array, ranges: Ranges, signs: Array) -> Budget:

@@ -50,6 +50,8 @@ def describe(expression: Any, depth: int = 6) -> str:
         return _constant(expression)
     if isinstance(expression, cp.Variable | cp.Parameter):
         return expression.name()
+    if name == "PartialProblem":
+        return "partial_optimize(…)"
     if not depth:
         return "…"
     if name in INVISIBLE:
