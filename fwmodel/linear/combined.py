@@ -1,13 +1,14 @@
 """Maps built from other maps: scaled, placed in a wider space, chained, summed and block-diagonal."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index, is_range, scale_rows
-from fwmodel.linear.base import LinearMap
+from fwmodel.linear.base import CHUNK_ENTRIES, LinearMap
 from fwmodel.linear.explicit import Dense, Diagonal, Sparse
+from fwmodel.linear.tiles import row_slices
 
 SMALL_ENTRIES = 40_000
 LARGEST_DENSE = 25_000_000
@@ -135,11 +136,25 @@ class Chain(LinearMap):
 
     @property
     def stored_entries(self) -> float:
-        paths = self.outer.stored_entries * self.inner.stored_entries / max(self.inner.shape[0], 1)
-        return paths if paths == np.inf else min(paths, float(self.shape[0]) * self.shape[1])
+        if np.inf in (counts := (self.outer.stored_entries, self.inner.stored_entries)):
+            return np.inf
+        return min(counts[0] * counts[1] / max(self.inner.shape[0], 1), float(self.shape[0]) * self.shape[1])
 
     def columns(self, index: Index) -> Array:
-        return self.outer.apply(self.inner.columns(index))
+        outer, inner = self.outer, self.inner
+        if isinstance(inner, Sparse) and not isinstance(outer, Sparse):
+            chosen = inner.matrix[:, index].tocsr()
+            used = np.flatnonzero(np.diff(chosen.indptr))
+            if used.size <= index.size or self._reads_few_columns:
+                return outer.columns(used) @ chosen[used]
+        if (
+            isinstance(outer, Sparse)
+            and isinstance(inner, Dense)
+            and outer.stored_entries < inner.shape[0] / 2
+        ):
+            used = np.unique(outer.to_sparse().indices)
+            return outer.matrix[:, used] @ inner.matrix[np.ix_(used, index)]
+        return outer.apply(inner.columns(index))
 
     def rows(self, index: Index) -> sp.csr_array:
         outer = self.outer.rows(index)
@@ -147,14 +162,38 @@ class Chain(LinearMap):
         return sp.csr_array(outer[:, used] @ self.inner.rows(used))
 
     def column_energy(self, weights: Array) -> Array:
-        if isinstance(self.outer, Sparse) and self.outer.stored_entries <= self.shape[0]:
+        if self._has_single_paths:
             return self.inner.column_energy(self.outer.column_energy(weights))
+        if self._reads_few_columns:
+            return np.concatenate([weights @ squares for _, squares in self._squared_columns()])
         return super().column_energy(weights)
 
     def row_energy(self, weights: Array) -> Array:
-        if isinstance(self.outer, Sparse) and self.outer.stored_entries <= self.shape[0]:
+        if self._has_single_paths:
             return self.outer.row_energy(self.inner.row_energy(weights))
+        if self._reads_few_columns:
+            shares = (squares @ weights[where] for where, squares in self._squared_columns())
+            return sum(shares, np.zeros(self.shape[0]))
         return super().row_energy(weights)
+
+    @property
+    def _has_single_paths(self) -> bool:
+        """Whether each entry is one of `outer`'s times one of `inner`'s, so that the squares chain too."""
+        outer, inner = self.outer, self.inner
+        return (isinstance(outer, Sparse) and outer.reads_one) or (
+            isinstance(inner, Sparse) and inner.writes_one
+        )
+
+    @property
+    def _reads_few_columns(self) -> bool:
+        """A matrix after a selection with repeats, such as that of a symmetric variable."""
+        outer, inner = self.outer, self.inner
+        is_selection = isinstance(inner, Sparse) and inner.reads_one
+        return is_selection and isinstance(outer, Dense) and inner.shape[0] <= 4 * inner.shape[1]
+
+    def _squared_columns(self) -> Iterator[tuple[slice, Array]]:
+        for where in row_slices(self.shape[1], self.shape[0], CHUNK_ENTRIES):
+            yield where, self.columns(np.arange(where.start, where.stop)) ** 2
 
 
 class Sum(LinearMap):

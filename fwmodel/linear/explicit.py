@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index, scale_rows
 from fwmodel.linear.base import LinearMap
+from fwmodel.linear.tiles import tiled_product
 
 # Below this many entries a full product is quicker than looking for zeros.
 COLUMN_READ_ENTRIES = 100_000
@@ -19,12 +20,8 @@ class Dense(LinearMap):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def apply(self, x: Array) -> Array:
-        if x.ndim == 1 and self.matrix.size > COLUMN_READ_ENTRIES:
-            # A strided column wastes most of each cache line that it reads.
-            limit = x.size // (5 if self.matrix.flags.f_contiguous else 50)
-            if np.count_nonzero(x) <= limit:
-                support = np.flatnonzero(x)
-                return self.columns(support) @ x[support]
+        if (support := self._sparse_support(x)) is not None:
+            return self.columns(support) @ x[support]
         return self.matrix @ x
 
     def adjoint(self, y: Array) -> Array:
@@ -46,15 +43,25 @@ class Dense(LinearMap):
         return self.matrix
 
     def column_energy(self, weights: Array) -> Array:
-        if weights.size and (weights == weights[0]).all():
+        if weights.ndim == 1 and weights.size and (weights == weights[0]).all():
             return weights[0] * self._column_squares
-        return np.einsum("i,ij,ij->j", weights, self.matrix, self.matrix)
+        return tiled_product(self.matrix.T, weights, squared=True)
 
     def row_energy(self, weights: Array) -> Array:
-        return np.einsum("j,ij,ij->i", weights, self.matrix, self.matrix)
+        if (support := self._sparse_support(weights)) is not None:
+            return tiled_product(self.columns(support), weights[support], squared=True)
+        return tiled_product(self.matrix, weights, squared=True)
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
+
+    def _sparse_support(self, x: Array) -> Index | None:
+        """Where x is not zero, if reading those columns beats reading the whole matrix."""
+        if x.ndim > 1 or self.matrix.size <= COLUMN_READ_ENTRIES:
+            return None
+        # A strided column wastes most of each cache line that it reads.
+        limit = x.size // (5 if self.matrix.flags.f_contiguous else 50)
+        return np.flatnonzero(x) if np.count_nonzero(x) <= limit else None
 
     @cached_property
     def _column_squares(self) -> Array:
@@ -102,6 +109,16 @@ class Sparse(LinearMap):
         return self.matrix.diagonal()
 
     @cached_property
+    def reads_one(self) -> bool:
+        """Whether no row has more than one entry."""
+        return _has_single_entries(self.matrix)
+
+    @cached_property
+    def writes_one(self) -> bool:
+        """Whether no column has more than one entry."""
+        return _has_single_entries(self._transposed)
+
+    @cached_property
     def _transposed(self) -> Any:
         return self.matrix.T
 
@@ -136,6 +153,13 @@ class Diagonal(LinearMap):
 
     def diagonal(self) -> Array:
         return self.entries
+
+
+def _has_single_entries(matrix: Any) -> bool:
+    if matrix.nnz > matrix.shape[0]:
+        return False
+    counts = np.diff(matrix.indptr) if matrix.format == "csr" else np.bincount(matrix.indices)
+    return bool(counts.max(initial=0) <= 1)
 
 
 def gather(index: Index, width: int, scale: Array | None = None) -> Sparse:

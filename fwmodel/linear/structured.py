@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index, scale_rows
 from fwmodel.linear.base import LinearMap
-from fwmodel.linear.explicit import Dense, Sparse, matrix_map
+from fwmodel.linear.explicit import Dense, Sparse
+from fwmodel.linear.external import External
 
 # Matrix-matrix products run this many times faster per multiply-add than matrix-vector ones.
 BLAS3_SPEEDUP = 5.0
@@ -45,22 +46,30 @@ class AlongAxis(LinearMap):
         parts = (rows.data, first_column + rows.indices.astype(np.int64) * self.after, rows.indptr)
         return sp.csr_array(parts, shape=(index.size, self.shape[1]))
 
+    def columns(self, index: Index) -> Array:
+        height, width = self.inner.shape
+        outer, middle, last = np.unravel_index(index, (self.before, width, self.after))
+        columns = np.zeros((self.before, height, self.after, index.size))
+        columns[outer, :, last, np.arange(index.size)] = self.inner.columns(middle).T
+        return columns.reshape(self.shape[0], index.size)
+
     def column_energy(self, weights: Array) -> Array:
-        squares = self._squares()
-        return self._along(squares.adjoint, weights) if squares else super().column_energy(weights)
+        if self._has_batched_energies:
+            return self._along(self.inner.column_energy, weights)
+        return super().column_energy(weights)
 
     def row_energy(self, weights: Array) -> Array:
-        squares = self._squares()
-        return self._along(squares.apply, weights) if squares else super().row_energy(weights)
+        if self._has_batched_energies:
+            return self._along(self.inner.row_energy, weights)
+        return super().row_energy(weights)
 
     def diagonal(self) -> Array:
         return np.tile(np.repeat(self.inner.diagonal(), self.after), self.before)
 
-    def _squares(self) -> LinearMap | None:
-        """`inner` with each entry squared, if that is at hand."""
-        if isinstance(self.inner, Dense | Sparse):
-            return matrix_map(self.inner.matrix**2)
-        return self.inner if isinstance(self.inner, CumulativeSum) else None
+    @property
+    def _has_batched_energies(self) -> bool:
+        """Whether `inner`'s energies take a matrix of weights, as its products do."""
+        return isinstance(self.inner, Dense | Sparse | External | CumulativeSum)
 
     def _along(self, product: Callable[[Array], Array], values: Array) -> Array:
         size, batch = len(values) // (self.before * self.after), values.shape[1:]

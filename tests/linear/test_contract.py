@@ -1,12 +1,16 @@
 """What every linear map promises, checked against its matrix. A new map is one line in `CASES`."""
 
+import dask.array as da
 import numpy as np
 import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
+from scipy.sparse.linalg import aslinearoperator
 
 from fwmodel import linear as lin
+from fwmodel.linear.distributed import Distributed
+from fwmodel.linear.external import MatrixFree, Streamed
 
 DATA = np.random.default_rng(0)
 A, B, SQUARE = DATA.normal(size=(5, 4)), DATA.normal(size=(3, 4)), DATA.normal(size=(4, 4))
@@ -17,6 +21,8 @@ BEND = lin.RankOnes(U, np.array([2, 3]), np.array([2.0, -1.0]))
 BENT = lin.DiagonalPlusRankOnes(U, [BEND, lin.RankOnes(U, np.array([5]), np.ones(1))])
 BEND_MATRIX = la.block_diag(2 * np.outer(U[:2], U[:2]), -np.outer(U[2:], U[2:]))
 BENT_MATRIX = np.diag(U) + BEND_MATRIX + np.outer(U, U)
+SINGLE, COUNTS = WIDE.astype(np.float32), (50 * A).astype(np.int8)
+SHUFFLE, REPEATS = DATA.permutation(500)[:400], DATA.integers(0, 200, 400)
 NOTHING = lin.DiagonalPlusRankOnes(np.zeros(0), [])
 
 
@@ -49,6 +55,26 @@ CASES = {
     ),
     "chain": (lin.Chain(lin.Dense(A), lin.Dense(SQUARE)), A @ SQUARE),
     "chain of a gather": (lin.Chain(lin.gather(PICK, 300), lin.Dense(WIDE)), WIDE[PICK]),
+    "chain of a long gather": (lin.Chain(lin.gather(REPEATS[1:], 300), lin.Dense(WIDE)), WIDE[REPEATS[1:]]),
+    "chain after a gather": (
+        lin.Chain(lin.Dense(WIDE), lin.gather(SHUFFLE, 500, WIDE[0])),
+        WIDE * WIDE[0] @ np.eye(500)[SHUFFLE],
+    ),
+    "chain after repeats": (
+        lin.Chain(lin.Dense(WIDE), lin.gather(REPEATS, 200)),
+        WIDE @ np.eye(200)[REPEATS],
+    ),
+    "chain after a scatter": (
+        lin.Chain(lin.Dense(WIDE), lin.Sparse(lin.gather(REPEATS, 400).matrix.T)),
+        WIDE[:, REPEATS],
+    ),
+    "streamed, single precision": (Streamed(SINGLE), SINGLE.astype(float)),
+    "streamed, by columns": (Streamed(SINGLE.T), SINGLE.T.astype(float)),
+    "streamed, strided": (Streamed(WIDE[::-1, 1:]), WIDE[::-1, 1:]),
+    "streamed, small integers": (Streamed(COUNTS), COUNTS.astype(float)),
+    "streamed along an axis": (lin.AlongAxis(Streamed(Q), 2, 3), along(Q, 2, 3)),
+    "distributed": (Distributed(da.from_array(COUNTS, chunks=(2, 3))), COUNTS.astype(float)),
+    "matrix-free": (MatrixFree(aslinearoperator(A)), A),
     "sum": (lin.Sum([lin.Dense(Q - np.diag(Q.diagonal())), lin.Diagonal(Q.diagonal())]), Q),
     "block diagonal": (lin.BlockDiagonal([BENT, NOTHING, lin.Dense(Q)]), la.block_diag(BENT_MATRIX, Q)),
     "rank ones": (BENT, BENT_MATRIX),
@@ -150,7 +176,8 @@ def test_only_large_dense_maps_refuse_to_split():
 def test_compose_every_pair_that_fits():
     extra = [lin.Diagonal(np.ones(4)), lin.Diagonal(np.ones(5)), lin.Diagonal(V), lin.Sparse(S.T)]
     extra.append(lin.Chain(lin.Sparse(S), lin.Dense(SQUARE)))
-    maps = [*CASES.values(), *[(part, part.to_dense()) for part in extra]]
+    local = [case for name, case in CASES.items() if name != "distributed"]
+    maps = [*local, *[(part, part.to_dense()) for part in extra]]
     for outer, left in maps:
         for inner, right in maps:
             if left.shape[1] == right.shape[0]:
