@@ -157,7 +157,10 @@ def _homeless_bounds(territory: Territory) -> list[Rows]:
 
 def _sole_loss(territory: Territory, smooth: list[Summand]) -> Summand | None:
     """A distance to a point over a bounded set is the loss, and stays in f, though g could take it."""
-    if not smooth or not all(summand.is_uniformly_convex for summand in smooth):
+    if not smooth or not all(
+        summand.is_uniformly_convex and not territory.graph.has_nodes(summand.node.argument)
+        for summand in smooth
+    ):
         return None
     return smooth[0] if _is_over_bounded(territory, smooth[0]) else None
 

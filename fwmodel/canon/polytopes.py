@@ -4,11 +4,13 @@ from enum import Enum, auto
 
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.error import SolverError
 from scipy.sparse.csgraph import connected_components
 
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Graph
+from fwmodel.canon.kinks import Kinked
 from fwmodel.canon.memberships import Piece
 from fwmodel.canon.ranges import MOST_WRITTEN_OUT, Ranges, Rows
 from fwmodel.canon.regions import Territory
@@ -20,6 +22,8 @@ from fwmodel.oracles.polytope import Polytope
 
 # Independent polytopes get a model each, which lets their weights move apart, up to this many.
 MOST_POLYTOPES = 32
+# The simplex method takes a few pivots for each row, and each pivot reads up to all the entries.
+MOST_PIVOTING = 2e7
 
 
 class Method(Enum):
@@ -43,10 +47,13 @@ def place_polytopes(
     """Returns the pieces and rows that are left for other sets, or for multipliers."""
     graph, live = territory.graph, [rows for rows in groups if rows.form.size]
     balls = [piece for piece in pieces if piece.is_constraint and _is_polyhedral(piece)]
-    if method == Method.PROJECTIONS or (method == Method.ANY and not _beats_multipliers(graph)):
-        return pieces, groups
     forms = [part.form for part in live] + [ball.form for ball in balls]
-    if sum(form.size for form in forms) < 2 or sum(form.stored_entries for form in forms) > MOST_WRITTEN_OUT:
+    height, entries = sum(form.size for form in forms), sum(form.stored_entries for form in forms)
+    if method == Method.PROJECTIONS or height < 2 or entries > MOST_WRITTEN_OUT:
+        return pieces, groups
+    is_linear = len(balls) == len(pieces) and not graph.has_nodes(graph.objective)
+    is_linear &= all(isinstance(node.function, Kinked) for node in graph.nodes)
+    if method == Method.ANY and not _beats_multipliers(is_linear, height, entries):
         return pieces, groups
     system = System(graph, live, balls)
     is_left = np.ones(system.count + len(balls), dtype=bool)
@@ -64,8 +71,12 @@ def _is_polyhedral(piece: Piece) -> bool:
     return isinstance(piece.block, Ball) and piece.block.q == 1
 
 
-def _beats_multipliers(graph: Graph) -> bool:
-    return not graph.nodes
+def _beats_multipliers(is_linear: bool, height: int, entries: float) -> bool:
+    """Measured by benchmarks/routes.py.
+
+    The oracle finds one vertex per call, so it wins where the solution is a vertex and pivots are cheap.
+    """
+    return is_linear and height * entries <= MOST_PIVOTING
 
 
 class System:
@@ -135,14 +146,22 @@ class System:
         return self.balls[source - self.count].label
 
 
+def _flaw(polytope: Polytope) -> str:
+    try:
+        return "barely empty" if polytope.is_empty else "" if polytope.is_bounded else "unbounded"
+    except SolverError:
+        return "too badly scaled"
+
+
 def _place(territory: Territory, system: System, sources: Index) -> bool:
     graph, rows = territory.graph, np.flatnonzero(np.isin(system.source, sources))
     columns, polytope = system.polytope(rows, territory.bounds)
-    if polytope.is_empty:
+    flaw = _flaw(polytope)
+    if flaw and polytope.is_clearly_empty:
         label = system.label(sources[-1], graph)
         raise Infeasible(f"no point meets {label} and the linear constraints that share its variables")
-    if not polytope.is_bounded:
-        graph.notes["rows denied a polytope's oracle, because their set is unbounded"] += sources.size
+    if flaw:
+        graph.notes[f"rows denied a polytope's oracle, because their set is {flaw}"] += sources.size
         return False
     graph.notes["rows held by a polytope's oracle, in place of multipliers"] += sources.size
     territory.claim_whole(columns, polytope)

@@ -16,10 +16,13 @@ MOST_REFINEMENTS = 6
 LARGEST_COST = 1e7
 # The share of its own size by which a vertex may miss a row.
 MOST_VIOLATION = 1e-9
+# HiGHS's tolerances on the scaled rows: for vertices, and for calling the constraints inconsistent.
+FEASIBLE, NEARLY_FEASIBLE = 1e-10, 1e-6
 HIGHS_OPTIONS = {
     "output_flag": False,
     "solver": "simplex",
-    "primal_feasibility_tolerance": 1e-10,
+    "presolve": "off",
+    "primal_feasibility_tolerance": FEASIBLE,
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
@@ -66,6 +69,11 @@ class Polytope(Block):
     def is_empty(self) -> bool:
         return not self._program.is_feasible()
 
+    @property
+    def is_clearly_empty(self) -> bool:
+        """Whether it stays empty when the rows may be missed by as much as rounded data would explain."""
+        return self._program.is_clearly_infeasible()
+
     @cached_property
     def is_bounded(self) -> bool:
         """For a polyhedron that is not empty: whether it holds no ray."""
@@ -110,6 +118,12 @@ class Program:
     def is_feasible(self) -> bool:
         return self._run(np.zeros(self.lower.size), "kInfeasible", "kUnboundedOrInfeasible")
 
+    def is_clearly_infeasible(self) -> bool:
+        self._highs.setOptionValue("primal_feasibility_tolerance", NEARLY_FEASIBLE)
+        self._highs.run()
+        self._highs.setOptionValue("primal_feasibility_tolerance", FEASIBLE)
+        return bool(self._highs.getModelStatus().name == "kInfeasible")
+
     def is_bounded(self) -> bool:
         """A ray leaves some one-sided bound behind, or else lies in a line, which a random cost falls along."""
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
@@ -129,9 +143,7 @@ class Program:
         duals, reduced, unit = np.zeros(self.target.size), cost, float(np.abs(cost).max()) or 1.0
         for _ in range(MOST_REFINEMENTS):
             self._run(np.clip(reduced / unit, -LARGEST_COST, LARGEST_COST))
-            solution = self._highs.getSolution()
-            point = np.clip(solution.col_value, self.lower, self.upper)
-            duals = duals + unit * np.array(solution.row_dual)
+            point, duals = self._point(), duals + unit * np.array(self._highs.getSolution().row_dual)
             reduced = cost - self._transposed @ duals
             room = np.where(reduced > 0, point - self.lower, self.upper - point)
             losses = np.abs(reduced) * np.minimum(room, max(np.abs(point).max(), 1.0))
@@ -146,23 +158,20 @@ class Program:
         """True for a feasible, optimal vertex, and False for one of the statuses in `denials`."""
         highs = self._highs
         highs.changeColsCost(cost.size, self._columns, cost)
-        for _ in range(2):
+        for strategy in (DUAL_SIMPLEX, PRIMAL_SIMPLEX):
+            highs.setOptionValue("simplex_strategy", strategy)
             highs.run()
             status = highs.getModelStatus().name
-            if status in denials:
-                return False
-            if status == "kOptimal" and self._is_on_rows(
-                np.clip(highs.getSolution().col_value, self.lower, self.upper)
-            ):
-                # A new cost leaves this basis feasible.
-                highs.setOptionValue("simplex_strategy", PRIMAL_SIMPLEX)
-                return True
+            if status in denials or (status == "kOptimal" and self._is_on_rows(self._point())):
+                return status == "kOptimal"
             highs.clearSolver()
-            highs.setOptionValue("simplex_strategy", DUAL_SIMPLEX)
         raise SolverError(
             f"The linear programming oracle found no accurate vertex (HiGHS ended with {status}). "
             'Rescale the linear constraints, or pass corrective="newton", which needs no such oracle.'
         )
+
+    def _point(self) -> Array:
+        return np.clip(self._highs.getSolution().col_value, self.lower, self.upper)
 
     def _is_on_rows(self, point: Array) -> bool:
         missed = np.abs(self.matrix @ point - self.target)

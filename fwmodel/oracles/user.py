@@ -6,13 +6,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import Array, length
 from fwmodel.oracles.base import Block
 
 REMEMBERED = 32
 MOST_REMEMBERED_ENTRIES = 4_000_000
 POSITIVE_PROBES = 4
-# An answer that loses to an earlier one by less than this share is inexact, rather than wrong.
+# An answer that loses to an earlier one by less than this share of ‖cost‖·diameter is inexact, not wrong.
 INEXACT = 1e-5
 
 
@@ -23,6 +23,7 @@ class UserOracle(Block):
         self._function, self._size, self.name = function, size, name
         remembered = min(REMEMBERED, max(POSITIVE_PROBES, MOST_REMEMBERED_ENTRIES // size))
         self._answers: deque[Array] = deque(maxlen=remembered)
+        self._diameter = 0.0
 
     @property
     def size(self) -> int:
@@ -49,7 +50,8 @@ class UserOracle(Block):
         rng = np.random.default_rng(0)
         for _ in range(POSITIVE_PROBES):
             cost = np.exp(rng.uniform(-6, 0, self.size))
-            if not np.allclose(self._ask(cost), self._answers[0], rtol=1e-9, atol=0):
+            size = length(self._ask(cost))
+            if self._diameter > 1e-9 * size:
                 return
         answer = None
         with suppress(Exception):
@@ -65,7 +67,8 @@ class UserOracle(Block):
     def _checked(self, cost: Array, answer: Array) -> Array:
         rival = min(self._answers, key=cost.__matmul__, default=answer)
         loss = float(cost @ (answer - rival))
-        if loss > INEXACT * float(np.abs(cost) @ (np.abs(answer) + np.abs(rival))):
+        self._diameter = max(self._diameter, length(answer - rival))
+        if loss > length(cost) * (INEXACT * self._diameter + 1e-12 * length(answer)):
             raise ValueError(
                 f"The oracle for {self.name} gave a negative gap: it returned a point with ⟨c, v⟩ = "
                 f"{cost @ answer:.6g}, but one of its earlier answers has {cost @ rival:.6g}. It must "
