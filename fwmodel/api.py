@@ -7,9 +7,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from fwmodel.arrays import Array
 from fwmodel.canon.pipeline import Canonical, canonicalize
+from fwmodel.canon.reduction import reduced
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
 from fwmodel.options import Options
@@ -61,6 +63,14 @@ class CompiledModel:
     def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
         self.problem, self._options = problem, options
 
+    def __getstate__(self) -> tuple[dict[str, Any], int]:
+        return vars(self), ID_COUNTER.count
+
+    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
+        vars(self).update(state[0])
+        # CVXPY numbers its objects from one in each process, so new ones would collide with the problem's.
+        ID_COUNTER.count = max(ID_COUNTER.count, state[1])
+
     @property
     def hints(self) -> Hints | None:
         """For the Parameters' current values. None if presolve finds the problem infeasible."""
@@ -108,13 +118,17 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
             Progress(canonical, options, options.corrective, compile_time).close(result)
         return result
 
-    model, hints = canonical.model, hints_for(canonical, options)
+    model, hints = reduced(canonical.model), hints_for(canonical, options)
     deadline = np.inf if options.time_limit is None else started + options.time_limit
     monitor = Monitor(model, np.inf, deadline, _observers(canonical, options))
     corrector = choose_corrector(options.corrective, model, monitor.is_late)
     monitor.max_iters = corrector.max_iters if options.max_iters is None else options.max_iters
     settings = Settings(
-        step_rule(options, hints), corrector, options.tol, options.gap_reduction, int(options.seed)
+        step_rule(options, hints, bool(model.couplings)),
+        corrector,
+        options.tol,
+        options.gap_reduction,
+        int(options.seed),
     )
     progress = Progress(canonical, options, corrector.name, compile_time) if options.verbose else None
     monitor.observers += [progress] if progress else []

@@ -132,6 +132,10 @@ class Budget(Block):
                 return Trial(points, np.zeros(len(rows)), excess)
             moves = base.response(flat, metric).reshape(shape) * rows
             step = excess / row_sums(moves * rows)
+            if self._is_exponential:
+                # The sum is nearly exponential in the multiplier, so Newton's method runs on its logarithm.
+                shares = excess / (target - self._spent_at_corner)
+                step = np.where(np.abs(shares) > 1e-6, step * (1 + shares) * np.log1p(shares) / shares, step)
             near = ~solved & (np.abs(excess) <= 1e-9 * magnitude)
             if near.any():
                 # The multiplier has run out of digits: take the last step on the points themselves.
@@ -161,6 +165,13 @@ class Budget(Block):
         if self._is_uncapped and not (base.curved or base.kink) and metric.all():
             heights = rows * (anchor - cost / metric - base.lower).reshape(shape)
             return threshold(heights, rows**2 / metric.reshape(shape), target - self._spent_at_corner)
+        if self._is_exponential and base.curved:
+            # The answer without the proximal term, which matters only for entries that are large.
+            scores = (-cost / base.curved.weights - 1).reshape(shape)
+            top = scores.max(axis=1)
+            total = row_sums(rows * np.exp(scores - top[:, None])) / (target - self._spent_at_corner)
+            if (metric * (anchor - base.lower) < base.curved.weights).all():
+                return (top + np.log(total)) * base.curved.weights[0] / rows[0, 0]
         # Else suppose that the anchor's face is still the right one.
         if base.curved:
             cost = cost + np.nan_to_num(base.curved.slope(anchor - base.curved.centre), posinf=0, neginf=0)
@@ -295,6 +306,10 @@ class Budget(Block):
     @cached_property
     def _spent_at_corner(self) -> Array:
         return row_sums(self.rows * self.base.lower.reshape(self.rows.shape))
+
+    @cached_property
+    def _is_exponential(self) -> bool:
+        return self._is_softmax and len(self.rows) > 1
 
     @cached_property
     def _is_softmax(self) -> bool:

@@ -16,6 +16,27 @@ from fwmodel.oracles.separable import Separable
 Part = TypeVar("Part")
 
 
+def resting(blocks: Product, x: Array) -> Mask:
+    """The entries that sit on a bound or a kink, and so tend to stay."""
+    return blocks.join(lambda block, where: _resting(block, x[where])).astype(bool, copy=False)
+
+
+def _resting(block: Block, x: Array) -> Mask:
+    if isinstance(block, Separable):
+        at_bound = (x == block.lower) | (x == block.upper)
+        return at_bound | (x == block.kink.at) if block.kink else at_bound
+    if isinstance(block, Budget | Ball):
+        at_corner = isinstance(block, Ball) and block.q == 1 and x == block.centre.ravel()
+        return _resting(block.base, x) | at_corner
+    return (x == 0) & isinstance(block, Groups)
+
+
+def has_full_curvature(blocks: Product) -> bool:
+    """Whether g has a ridge or another curved penalty in every block."""
+    bases = [getattr(block, "base", block) for block in blocks.blocks]
+    return all(isinstance(base, Separable) and bool(base.ridge or base.curved) for base in bases)
+
+
 def restrict(blocks: Product, is_chosen: Mask, x: Array) -> tuple[Product, Index]:
     """The blocks on the chosen entries, and those entries. A block that cannot be divided is taken whole."""
     parts, is_kept = [], is_chosen.copy()

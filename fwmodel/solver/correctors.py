@@ -5,11 +5,12 @@ from collections.abc import Callable
 import numpy as np
 
 from fwmodel.arrays import Array
+from fwmodel.oracles.restriction import resting
 from fwmodel.solver.newton import Newton
 from fwmodel.solver.objective import Point
 from fwmodel.solver.proximal import Accelerated
 from fwmodel.solver.segment import Segment
-from fwmodel.solver.working_set import WorkingSet, resting
+from fwmodel.solver.working_set import WorkingSet
 
 # The interpreter's share of one proximal step, in dense multiply-adds.
 STEP_OVERHEAD = 3e5
@@ -151,4 +152,6 @@ class Automatic(NewtonCorrector):
 
 def resting_mostly(segment: Segment) -> bool:
     """Whether the vertex is a corner of a polytope, rather than a point on a curved boundary."""
-    return 2 * np.count_nonzero(resting(segment.start.objective, segment.vertex)) >= segment.vertex.size
+    return (
+        2 * np.count_nonzero(resting(segment.start.objective.blocks, segment.vertex)) >= segment.vertex.size
+    )

@@ -47,7 +47,7 @@ def dense_plan(hessian: Hessian | None, size: int, response_cost: float) -> Plan
     )
 
 
-def plan_for(hessian: Hessian, face: Face, can_be_dense: bool = True) -> Plan:
+def plan_for(hessian: Hessian, face: Face, is_shifted: bool, can_be_dense: bool = True) -> Plan:
     """The quickest way on this face."""
     size = face.index.size
     if hessian.groups is not None:
@@ -58,6 +58,8 @@ def plan_for(hessian: Hessian, face: Face, can_be_dense: bool = True) -> Plan:
         Plan(products * (hessian.product_cost + face.response.cost + 1e5), _solve_iteratively, False),
         Plan(_split_cost(hessian, face), _solve_split),
     ]
+    if not is_shifted and (rank := sum(part.thin_rank(size) for part in hessian.parts)) < size:
+        plans.append(Plan(_thin_cost(size, rank) + rank * face.response.cost / 2, _solve_thin))
     if can_be_dense and size <= LARGEST_DENSE:
         plans.append(dense_plan(hessian, size, face.response.cost))
     return min(plans, key=lambda plan: plan.cost)
@@ -81,7 +83,7 @@ def _solve_by_groups(system: System) -> Array:
         return answer[index]
     # Something ties the groups together after all.
     system.hessian.forget_groups()
-    return plan_for(system.hessian, system.face).solve(system)
+    return plan_for(system.hessian, system.face, True).solve(system)
 
 
 def _solve_dense(system: System) -> Array:
@@ -106,6 +108,26 @@ def _spans(response: LinearMap) -> Array | None:
     return np.concatenate([np.zeros(0)] + [bend.counts for part in simple for bend in part.bends])
 
 
+def _thin_cost(size: int, rank: float) -> float:
+    return 1e6 + size * rank * (rank / BLAS3_SPEEDUP + 60.0) + rank**3 / (3 * BLAS3_SPEEDUP)
+
+
+def _solve_thin(system: System) -> Array:
+    """With no shift, and H = L·Rᵀ of low rank, Woodbury's identity needs nothing of P but products."""
+    index, response = system.face.index, system.face.response
+    factors = [part.factors(index) for part in system.hessian.parts]
+    left = response.apply(np.column_stack([*(left for left, _ in factors), system.force[index]]))
+    return _woodbury(left, np.column_stack([left[:, :0], *(right for _, right in factors)]))
+
+
+def _woodbury(left: Array, right: Array) -> Array:
+    """(I + left[:, :-1]·rightᵀ)⁻¹·left[:, -1]."""
+    if not right.size:
+        return left[:, -1]
+    small = right.T @ left
+    return left[:, -1] - left[:, :-1] @ np.linalg.solve(np.eye(len(small)) + small[:, :-1], small[:, -1])
+
+
 def _split_cost(hessian: Hessian, face: Face) -> float:
     size, spans = face.index.size, _spans(face.response)
     if spans is None:
@@ -114,7 +136,7 @@ def _split_cost(hessian: Hessian, face: Face) -> float:
     rank, spread = rank + (spans > WIDE).sum(), spread + (spans[spans <= WIDE] ** 2).sum()
     if size * rank > MOST_COPIED_ENTRIES:
         return np.inf
-    cost = 1e6 + size * rank * (rank / BLAS3_SPEEDUP + 60.0) + rank**3 / (2 * BLAS3_SPEEDUP)
+    cost = _thin_cost(size, rank)
     if not spread:
         return cost
     # Fill-in is unknown before factoring. Banded and planar patterns stay near linear; others do not.
@@ -153,10 +175,7 @@ def _solve_split(system: System) -> Array:
         )
         factors = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
         left = factors.solve(root * left) / root
-    if not right.size:
-        return left[:, -1]
-    small = right.T @ left
-    return left[:, -1] - left[:, :-1] @ np.linalg.solve(np.eye(len(small)) + small[:, :-1], small[:, -1])
+    return _woodbury(left, right)
 
 
 def _solve_iteratively(system: System) -> Array:

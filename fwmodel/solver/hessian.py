@@ -134,8 +134,20 @@ class Part:
             spans = np.diff(vectors.indptr)
             spread += float((spans[spans <= WIDE] ** 2).sum()) + sparse.nnz
             return spread * size / self.map.shape[1], float(is_wide.sum() + (spans > WIDE).sum())
+        return 0.0, self.thin_rank(size)
+
+    def thin_rank(self, size: int) -> float:
+        """The columns of `factors`, or infinity if they would take too much memory."""
         too_large = self.map.shape[0] * size > MOST_COPIED_ENTRIES or self.map.stored_entries == np.inf
-        return 0.0, np.inf if too_large else float(self.height)
+        return np.inf if too_large else float(self.height)
+
+    def factors(self, index: Index) -> tuple[Array, Array]:
+        """The block on a face as left·rightᵀ."""
+        columns = self.layout.columns(index)
+        if isinstance(self.weights, Diagonal):
+            right = columns[self.active].T
+            return right * self.weights.entries[self.active], right
+        return self.weights.apply(columns).T, columns.T
 
     def split(self, index: Index) -> tuple[Any, list[Array], list[Array]]:
         """The block on a face as S + Σ left·rightᵀ. S is None, a diagonal's entries or a sparse matrix."""
@@ -144,11 +156,8 @@ class Part:
             rows, places, scale = self._selected(index)
             return np.bincount(places, self.weights.entries[rows] * scale**2, index.size), [], []
         if not ((layout.selection or layout.sparse is not None) and self._weights_split):
-            columns = layout.columns(index)
-            if isinstance(self.weights, Diagonal):
-                right = columns[self.active].T
-                return None, [right * self.weights.entries[self.active]], [right]
-            return None, [self.weights.apply(columns).T], [columns.T]
+            left, right = self.factors(index)
+            return None, [left], [right]
         columns = (self.map.to_sparse().tocsc() if layout.sparse is None else layout.sparse)[:, index].tocsr()
         weights, vectors, gains = self._weights_split
         narrow, wide, wide_gains = split_by_width((columns.T @ vectors).tocsc(), gains)
@@ -220,7 +229,7 @@ class Hessian:
         self, point: Point, layouts: dict[int, Layout], weights: list[LinearMap] | None = None
     ) -> None:
         terms = point.objective.smooth.terms
-        weights = weights or [term.hessian(image) for term, image in zip(terms, point.images)]
+        weights = weights or point.hessians
         self.parts = []
         for position, (term, weight) in enumerate(zip(terms, weights)):
             if position not in layouts or layouts[position].map is not term.map:

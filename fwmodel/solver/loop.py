@@ -50,7 +50,7 @@ def minimize(point: Point, rule: StepRule, corrector: Corrector, goal: Goal, mon
             if gap.is_met and not gap.is_proved:
                 gap = _confirm(point, gap, judge, corrector, monitor)
             monitor.record(point.value, gap.size if gap.is_met else _raw(found), point.x, found.vertex)
-            if gap.is_met:
+            if gap.is_met and (t >= goal.least_iterations or monitor.must_stop()):
                 return Run(Ending.CONVERGED, point, gap)
             best = point if point.value <= best.value + point.value_noise else best
             if rays.sees_ray(point):

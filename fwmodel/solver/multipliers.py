@@ -13,6 +13,7 @@ from fwmodel.solver.feasibility import is_infeasible, shortfall
 from fwmodel.solver.loop import Ending, Run, minimize
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.objective import Objective, Point
+from fwmodel.solver.scales import zero_levels
 from fwmodel.solver.sizing import Sizing
 from fwmodel.solver.steps import StepRule
 from fwmodel.solver.stopping import Gap, Goal, allowed_gap
@@ -108,13 +109,13 @@ def solve_coupled(
 
     def inner_allowed(point: Point) -> float:
         standing = judged(point)
-        return max(allowed(standing) / 2, 0.1 * standing.movement)
+        return max(allowed(standing) / 2, 2 * standing.movement)
 
     def is_final(point: Point) -> bool:
         standing = judged(point)
         return standing.excess <= allowed(standing) and standing.violation <= tol
 
-    goal = Goal(inner_allowed, is_final=is_final, trusts_local=False)
+    goal = Goal(inner_allowed, is_final=is_final, trusts_local=False, least_iterations=1)
     for _ in range(MOST_ROUNDS):
         envelopes = map(EnvelopeTerm.of, model.couplings, multipliers, stiffnesses)
         smooth = replace(model.smooth, terms=(*model.smooth.terms, *envelopes))
@@ -134,6 +135,8 @@ def solve_coupled(
             else zero_level
         )
         zero_level = max(zero_level, 1e-13 * standing.magnitude)
+        if abs(standing.value) <= 2 * run.gap.size:
+            zero_level = max(zero_level, zero_levels(run.point)[1])
         gap = Gap(max(standing.value - run.point.value + run.gap.size, 0.0), run.gap.is_proved, False)
         if standing.value - floor < gap.size and (
             gap.is_proved or standing.value - floor <= allowed(standing)
@@ -176,6 +179,6 @@ def solve_coupled(
 
 def _growth(residuals: Array, previous: Array, iterations: int) -> Array:
     """Stiffer rows converge in fewer rounds, but make each round harder."""
-    growth = np.where(residuals > 0.3 * previous, 10.0, np.where(residuals > 0.01 * previous, 5.0, 3.0))
+    growth = np.where(residuals > 0.3 * previous, 8.0, np.where(residuals > 0.01 * previous, 5.0, 3.0))
     growth = np.minimum(growth, 10.0 if iterations <= 12 else 3.0 if iterations <= 40 else 1.5)
     return np.where(residuals >= 1e-3 * residuals.max(), growth, 1.0)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from fwmodel.solver.hessian import Hessian, Layout
 from fwmodel.solver.objective import Point
+from fwmodel.solver.secants import Secants
 from fwmodel.solver.segment import Segment, where_level
 from fwmodel.solver.subproblem import Subproblem
 from fwmodel.solver.working_set import WorkingSet
@@ -21,11 +22,13 @@ class Newton:
         self.is_late = is_late
         self.damping, self.dual_damping = 1e-5, 1e-3
         self.layouts: dict[int, Layout] = {}
-        self._failures = 0
+        self._failures, self._secants = 0, Secants()
 
     def prepare(self, point: Point, lipschitz: float = 1.0) -> WorkingSet:
         """Cheap: it holds an estimate of the step's cost, and computes no matrix yet."""
-        return WorkingSet(point, Hessian(point, self.layouts), max(lipschitz, 1.0))
+        return WorkingSet(
+            point, Hessian(point, self.layouts, self._secants.weights(point)), max(lipschitz, 1.0)
+        )
 
     def propose(
         self, point: Point, lipschitz: float = 1.0, working: WorkingSet | None = None
@@ -33,37 +36,41 @@ class Newton:
         subproblem = Subproblem(
             point, working or self.prepare(point, lipschitz), self.damping, max(lipschitz, 1.0)
         )
-        is_settled = is_solved = subproblem.by_faces(3 if self._failures > 1 else 20, self.is_late)
+        most_solves = 0 if subproblem.working.suits_dual else 3 if self._failures > 1 else 20
+        is_settled = is_solved = subproblem.by_faces(most_solves, self.is_late) if most_solves else False
         self._failures = 0 if is_settled else self._failures + 1
         if not is_settled:
             subproblem.damping = self.damping = max(self.damping, self.dual_damping)
             subproblem.stiffness = max(subproblem.stiffness, self.damping)
             is_solved = subproblem.by_duality(12, self.is_late)
-        size, following = _line_search(point, subproblem)
-        if not is_solved or size < 0.01:
+        size, segment = _line_search(point, subproblem)
+        self._secants.fade()
+        has_learned = segment is not None and 0 < size < 0.1 and self._secants.learn(segment, size)
+        if not is_solved or (size < 0.01 and not has_learned):
             factor = 10.0
         elif size < 0.5:
-            factor = 2.0 if size < 0.1 else 1.0
+            factor = 1.0 if size > 1e-4 else 100.0
         else:
             factor = 0.01 if is_settled or subproblem.solves <= 1 else 0.1 if subproblem.solves <= 6 else 0.5
         self.damping = min(max(self.damping * factor, LEAST_DAMPING), MOST_DAMPING)
         self.dual_damping = max(self.damping, self.dual_damping / 3) if is_settled else self.damping
-        return following
+        return segment.point(size) if segment and size else None
 
     def probe(self, point: Point) -> float:
         """How far barely damped steps lower φ."""
-        working, decrease = self.prepare(point), 0.0
+        working, decrease = WorkingSet(point, Hessian(point, self.layouts), 1.0), 0.0
         for damping in (LEAST_DAMPING, 1e-8):
             subproblem = Subproblem(point, working, damping, 1.0)
             is_solved = subproblem.by_faces(2, self.is_late) or subproblem.by_duality(2, self.is_late)
-            if following := _line_search(point, subproblem)[1]:
-                decrease = max(decrease, point.value - following.value)
+            size, segment = _line_search(point, subproblem)
+            if segment:
+                decrease = max(decrease, point.value - segment.point(size).value)
             if is_solved:
                 break
         return decrease
 
 
-def _line_search(point: Point, subproblem: Subproblem) -> tuple[float, Point | None]:
+def _line_search(point: Point, subproblem: Subproblem) -> tuple[float, Segment | None]:
     best, target = subproblem.best, point.x.copy()
     if best.x is subproblem.x:
         return 0.0, None
@@ -71,9 +78,9 @@ def _line_search(point: Point, subproblem: Subproblem) -> tuple[float, Point | N
     segment = Segment(point, target, best.descent)
     if best.descent <= subproblem.noise:
         is_harmless = segment.point(1.0).value <= point.value + 10 * subproblem.noise
-        return (1.0, segment.point(1.0)) if is_harmless else (0.0, None)
+        return (1.0, segment) if is_harmless else (0.0, None)
     if segment.change(1.0) <= -0.3 * best.descent:
-        return 1.0, segment.point(1.0)
+        return 1.0, segment
     last = segment.slope(1.0)
     size = 1.0 if last <= 0 else where_level(segment.slope, -best.descent, last, 0.1)
-    return size, segment.point(size) if size else None
+    return size, segment

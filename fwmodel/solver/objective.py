@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from fwmodel.arrays import EPSILON, Array
+from fwmodel.linear import LinearMap
 from fwmodel.oracles.product import Product
 from fwmodel.smooth.terms import Images, Smooth
 from fwmodel.solver.scales import diagonal_metric
@@ -30,7 +31,7 @@ class Objective:
     def metric(self, point: "Point") -> Array:
         """A positive diagonal that stands in for f's Hessian, kept until `forget_metric`."""
         if self._metric is None:
-            raw = diagonal_metric(self.smooth, point.x, point.images, point.gradient, self.upper - self.lower)
+            raw = diagonal_metric(point, self.upper - self.lower)
             self._metric = self.blocks.conform(raw)
         return self._metric
 
@@ -79,6 +80,10 @@ class Point:
     @cached_property
     def gradient(self) -> Array:
         return self.objective.smooth.gradient(self.pulls)
+
+    @cached_property
+    def hessians(self) -> list[LinearMap]:
+        return [term.hessian(image) for term, image in zip(self.objective.smooth.terms, self.images)]
 
     @cached_property
     def noise(self) -> float:

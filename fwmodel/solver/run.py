@@ -60,14 +60,18 @@ def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: 
     return Outcome(run.ending, run.point, value, run.gap.size, run.gap.is_proved, violation, multipliers)
 
 
-def dual_forces(model: Model, outcome: Outcome) -> tuple[Forces, list[Array]]:
-    """What the duals are made from: the forces of g, and the multipliers of h."""
+def dual_forces(model: Model, outcome: Outcome) -> tuple[Forces, list[Array], bool]:
+    """What the duals are made from: the forces of g, the multipliers of h, and whether φ counts as flat.
+
+    A norm at zero needs no constraint to hold it there, and its infinite slope would blow round-off up.
+    """
     assert outcome.point
-    forces, multipliers = _block_forces(outcome.point), outcome.multipliers
-    if model.wrapper.layers and outcome.ending == Ending.CONVERGED and 0 <= outcome.value <= 2 * outcome.gap:
-        # A norm at zero needs no constraint to hold it, and its infinite slope would blow round-off up.
-        return {role: 0 * force for role, force in forces.items()}, [0 * part for part in multipliers]
-    return forces, multipliers
+    is_flat = (
+        bool(model.wrapper.layers)
+        and outcome.ending == Ending.CONVERGED
+        and 0 <= outcome.value <= 2 * outcome.gap
+    )
+    return _block_forces(outcome.point), outcome.multipliers, is_flat
 
 
 def _block_forces(point: Point) -> Forces:

@@ -1,21 +1,27 @@
 """The sizes of things at a point: curvature for preconditioning, and magnitudes for round-off."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from fwmodel.arrays import EPSILON, Array
 from fwmodel.linear import LinearMap
 from fwmodel.smooth.elementwise import AbsPower, Huber, PosPower
 from fwmodel.smooth.grouped import NormPower
-from fwmodel.smooth.terms import Images, Smooth, Term
+from fwmodel.smooth.terms import Term
 from fwmodel.solver.envelope import EnvelopeTerm
 
+if TYPE_CHECKING:
+    from fwmodel.solver.objective import Point
 
-def diagonal_metric(smooth: Smooth, x: Array, images: Images, gradient: Array, widths: Array) -> Array:
+
+def diagonal_metric(point: "Point", widths: Array) -> Array:
     """About the diagonal of f's Hessian, and where that vanishes, a slope over a distance."""
-    metric = np.zeros(x.size)
-    for term, image in zip(smooth.terms, images):
-        metric += term.map.column_energy(_curvature(term, image))
-    slopes = np.abs(gradient)
+    x, metric = point.x, np.zeros(point.x.size)
+    terms = point.objective.smooth.terms
+    for term, image, pull, hessian in zip(terms, point.images, point.pulls, point.hessians):
+        metric += term.map.column_energy(_curvature(term, image, pull, hessian))
+    slopes = np.abs(point.gradient)
     metric = np.fmax(metric, np.where(widths > 0, 1e-6 * slopes / widths, 0.0))
     flat = ~((metric > 1e-280) & (metric < np.inf))
     if flat.any():
@@ -27,14 +33,14 @@ def diagonal_metric(smooth: Smooth, x: Array, images: Images, gradient: Array, w
     return metric
 
 
-def _curvature(term: Term, image: Array) -> Array:
-    curvature = np.abs(term.hessian(image).diagonal())
+def _curvature(term: Term, image: Array, pull: Array, hessian: LinearMap) -> Array:
+    curvature = np.abs(hessian.diagonal())
     if term.is_quadratic:
         return curvature
     if isinstance(term, EnvelopeTerm):
         return curvature + 1e-3 * term.full_curvature(image)
     curvature = np.nan_to_num(curvature, posinf=0.0)
-    secant = np.abs(term.pull(image)).sum() / (np.abs(image).sum() or np.inf)
+    secant = np.abs(pull).sum() / (np.abs(image).sum() or np.inf)
     if isinstance(term.function, AbsPower | PosPower) and term.function.p < 2:
         # A few residuals near zero have huge curvature, but only over a tiny distance.
         return np.minimum(curvature, 100 * secant) if secant else curvature
@@ -46,14 +52,12 @@ def row_magnitudes(linear_map: LinearMap, offset: Array, sizes: Array) -> Array:
     return np.sqrt(np.maximum(linear_map.row_energy(sizes * sizes), 0.0)) + np.abs(offset)
 
 
-def zero_levels(
-    smooth: Smooth, x: Array, images: Images, pulls: list[Array], penalty: float
-) -> tuple[float, float]:
+def zero_levels(point: "Point") -> tuple[float, float]:
     """Two sizes below which φ counts as zero: its round-off, and a looser one for slow progress."""
-    sizes = np.abs(x)
-    first_order = abs(smooth.constant) + float(np.abs(smooth.linear) @ sizes) + abs(penalty)
+    smooth, sizes = point.objective.smooth, np.abs(point.x)
+    first_order = abs(smooth.constant) + float(np.abs(smooth.linear) @ sizes) + abs(point.penalty)
     strict = loose = 0.0
-    for term, image, pull in zip(smooth.terms, images, pulls):
+    for term, image, pull in zip(smooth.terms, point.images, point.pulls):
         magnitudes = row_magnitudes(term.map, term.offset, sizes)
         first_order += abs(term.value(image)) + float(np.abs(pull) @ magnitudes)
         if isinstance(term.function, AbsPower | PosPower | Huber | NormPower):

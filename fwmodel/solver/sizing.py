@@ -40,7 +40,7 @@ class Sizing:
     def typical(self, x: Array) -> Array:
         """|x|, raised where it is near zero so that every row has a size."""
         return np.maximum(
-            np.abs(x), 1e-3 * self.first * np.clip(np.abs(x / self.first).max(initial=0), 1e-3, 1)
+            np.abs(x), 0.03 * self.first * np.clip(np.abs(x / self.first).max(initial=0), 1e-3, 1)
         )
 
     def rows(self, coupling: Coupling, x: Array, typical: Array) -> Array:
@@ -66,7 +66,7 @@ class Sizing:
         total = total if 0 < total < np.inf else 1.0
         constrained = sum(size.size for coupling, size in zip(couplings, sizes) if coupling.is_constraint)
         return [
-            coupling.block.conform((own / size.size if own else 10 * total / max(constrained, 1)) / size**2)
+            coupling.block.conform((own / size.size if own else 3 * total / max(constrained, 1)) / size**2)
             for coupling, size, own in zip(couplings, sizes, ranges)
         ]
 

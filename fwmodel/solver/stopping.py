@@ -23,6 +23,7 @@ class Goal:
     gap_reduction: float | None = None
     is_final: Callable[[Point], bool] = lambda point: True
     trusts_local: bool = True
+    least_iterations: int = 0
 
 
 def allowed_gap(wrapper: Wrapper, tol: float, value: float) -> float:
@@ -96,5 +97,5 @@ class Judge:
         looks_small = level <= 1e-10 * max(fallen, self.first_gap) or level <= 1e4 * point.value_noise
         if not (looks_small or self._idle == 2 or self.is_stalled or self._count % 64 == 0):
             return False
-        strict, loose = zero_levels(point.objective.smooth, point.x, point.images, point.pulls, point.penalty)
+        strict, loose = zero_levels(point)
         return level <= (max(strict, loose) if is_slow else strict)

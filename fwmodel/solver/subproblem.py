@@ -124,7 +124,7 @@ class Subproblem:
         force, shift = stiffness * self.metric * change, (self.damping - stiffness) * self.metric
         change[face.index] -= face.response.apply(force[face.index])
         force -= self.working.apply(change) + shift * change
-        plan = self.working.plan(face)
+        plan = self.working.plan(face, stiffness != self.damping)
         self.is_exact = plan.is_exact
         try:
             answer = plan.solve(

@@ -4,22 +4,18 @@ from functools import cached_property
 
 import numpy as np
 
-from fwmodel.arrays import Array, Index, Mask
+from fwmodel.arrays import Array, Index
 from fwmodel.oracles.base import Face
-from fwmodel.oracles.restriction import restrict
+from fwmodel.oracles.restriction import has_full_curvature, resting, restrict
 from fwmodel.solver.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
 from fwmodel.solver.hessian import Hessian
-from fwmodel.solver.objective import Objective, Point
+from fwmodel.solver.objective import Point
 
 # Up to this many entries, choosing among them costs more than it saves.
 FEW = 100
 FEWEST_ENTERING = 100
 # How many linear solves a subproblem usually takes.
 SOLVES = 4
-
-
-def resting(objective: Objective, x: Array) -> Mask:
-    return (x == objective.lower) | (x == objective.upper) | (x == 0)
 
 
 class WorkingSet:
@@ -33,10 +29,17 @@ class WorkingSet:
         self.hessian, self.blocks, self.index = hessian, objective.blocks, np.arange(size)
         self.x, self.gradient, self.metric = point.x, point.gradient, objective.metric(point)
         self.is_dense, self.cost = True, 2e6
+        # With few rows and a strongly convex g, the dual is small and smooth, as in Sinkhorn's problem.
+        self.suits_dual = (
+            has_full_curvature(self.blocks) and 3 * sum(part.height for part in hessian.parts) < size
+        )
         if size <= FEW and hessian.block_cost(size) < 1e7:
             return
         proximal = self.blocks.prox(self.gradient, self.x, stiffness * self.metric)
-        moves, is_chosen = np.abs(proximal.point - self.x) * np.sqrt(self.metric), ~resting(objective, self.x)
+        moves, is_chosen = (
+            np.abs(proximal.point - self.x) * np.sqrt(self.metric),
+            ~resting(self.blocks, self.x),
+        )
         entering, support = np.flatnonzero((moves > 0) & ~is_chosen), np.count_nonzero(is_chosen)
         room = max(FEWEST_ENTERING, support // 2)
         is_chosen[
@@ -50,8 +53,10 @@ class WorkingSet:
             solve_cost = dense_plan(None, (support + 2 * index.size) // 3, response_cost).cost
             self.cost = hessian.block_cost(index.size) + SOLVES * solve_cost
         on_all = np.inf
-        if self.cost > 2e7:
-            on_all = SOLVES * (plan_for(hessian, proximal.face(), False).cost + 2 * hessian.product_cost)
+        if self.cost > 1e7:
+            on_all = SOLVES * (
+                plan_for(hessian, proximal.face(), not self.suits_dual, False).cost + 2 * hessian.product_cost
+            )
         if self.cost <= on_all:
             self.blocks, self.index = blocks, index
             self.x, self.gradient, self.metric = self.x[index], self.gradient[index], self.metric[index]
@@ -68,8 +73,12 @@ class WorkingSet:
             else self.hessian.block(index)
         )
 
-    def plan(self, face: Face) -> Plan:
-        return dense_plan(None, face.index.size, 0.0) if self.is_dense else plan_for(self.hessian, face)
+    def plan(self, face: Face, is_shifted: bool) -> Plan:
+        return (
+            dense_plan(None, face.index.size, 0.0)
+            if self.is_dense
+            else plan_for(self.hessian, face, is_shifted)
+        )
 
     @cached_property
     def _matrix(self) -> Array:
