@@ -7,6 +7,8 @@ import cvxpy
 
 from fwmodel import plot, steps
 from fwmodel.api import compile, solve, solve_method
+from fwmodel.canon.losses import loss
+from fwmodel.canon.operators import operator
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
 from fwmodel.report.compare import compare
@@ -15,4 +17,16 @@ from fwmodel.result import Result
 
 cvxpy.Problem.register_solve("fw", solve_method)
 
-__all__ = ["Hints", "Result", "UnsupportedProblem", "compare", "compile", "explain", "plot", "solve", "steps"]
+__all__ = [
+    "Hints",
+    "Result",
+    "UnsupportedProblem",
+    "compare",
+    "compile",
+    "explain",
+    "loss",
+    "operator",
+    "plot",
+    "solve",
+    "steps",
+]

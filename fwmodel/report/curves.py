@@ -47,7 +47,7 @@ def objective(
         return np.abs(history.value - optimum)
 
     return _draw(
-        runs, ax, against, "distance from the optimal value", "log", distance, "value" if bound else None
+        runs, ax, against, "distance from the optimal value", "log", distance, "error" if bound else None
     )
 
 

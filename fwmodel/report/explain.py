@@ -10,7 +10,7 @@ import numpy as np
 
 from fwmodel.api import compile_problem, hints_for
 from fwmodel.canon.pipeline import Canonical
-from fwmodel.canon.text import describe
+from fwmodel.canon.text import Label, describe
 from fwmodel.errors import NotConvex, Obstacle, UnsupportedProblem
 from fwmodel.hints import Hints
 from fwmodel.options import Options
@@ -19,6 +19,7 @@ from fwmodel.report.outline import parts_of
 from fwmodel.report.tables import aligned, counted, escaped, html_table
 
 MOST_CONSTRAINTS = 8
+DEPTH = 8
 WIDTH = 100
 HINTS = {
     "nu": (r"\nu", "Hölder exponent of the gradient of f"),
@@ -109,8 +110,14 @@ def explain(problem: cp.Problem, **options: Any) -> Explanation:
     return Explanation(sections, hints=hints)
 
 
-def _expression(source: Any) -> Cell:
-    return Cell(describe(source), typeset(source))
+def _expression(source: Any, others: int = 0) -> Cell:
+    text, latex = describe(source, DEPTH), typeset(source, DEPTH)
+    more = f" and {others} more"
+    return Cell(text + more, rf"{latex} \text{{{more}}}") if others else Cell(text, latex)
+
+
+def _name(name: object) -> Cell:
+    return _expression(name.source, name.others) if isinstance(name, Label) else Cell(str(name))
 
 
 def _statement(problem: cp.Problem) -> Section:
@@ -134,14 +141,7 @@ def _refused(problem: cp.Problem, obstacles: tuple[Obstacle, ...]) -> Explanatio
 
 def _split(canonical: Canonical) -> Section:
     model = canonical.model
-    rows = [
-        [
-            Cell(part.side, part.side),
-            Cell(part.name) if part.source is None else _expression(part.source),
-            Cell(part.treatment),
-        ]
-        for part in parts_of(canonical)
-    ]
+    rows = [[Cell(side, side), _name(name), Cell(treatment)] for side, name, treatment in parts_of(canonical)]
     form = "f(x) + g(x)" + " + h(Kx)" * bool(model.couplings)
     remarks = ["The objective is negated, so that it is minimized."] * (model.sense < 0)
     remarks += ["The objective is a rising function of this sum, so it has the same minimizers."] * bool(
@@ -156,25 +156,24 @@ def _hints(hints: Hints) -> Section:
         value = getattr(hints, name)
         shown, source = ("unknown", "") if value is None else (f"{value:.4g}", hints.sources.get(name, ""))
         rows.append([Cell(name, latex), Cell(shown), Cell(source), Cell(meaning)])
-    return Section(f"Hints, in the ℓ{hints.norm:g} norm", rows, list(hints.notes))
+    return Section(f"Hints, in the ℓ{hints.norm:g} norm", rows, hints.notes)
 
 
 def _guarantee(canonical: Canonical, hints: Hints) -> Section:
     import sympy
 
     model, complexity = canonical.model, hints.complexity
-    rate = Cell("no rate is known")
+    rows = [[Cell("case"), Cell(hints.case)]]
     if complexity is not None:
-        words = "iterations to a gap of"
-        rate = Cell(
-            f"O({complexity}) {words} ε",
-            rf"O\left({sympy.latex(complexity)}\right) \text{{ {words} }} \varepsilon",
-        )
+        order = str(complexity).replace("epsilon", "ε").replace("**", "^")
+        words = f"iterations to a gap of ε ({hints.sources['complexity']})"
+        latex = rf"O\left({sympy.latex(complexity)}\right) \text{{ {words}}}"
+        rows.append([Cell("rate"), Cell(f"O({order}) {words}", latex)])
     if not model.is_convex:
         certificate = "a stationary point only, since f is nonconvex"
     elif model.blocks.has_linear_oracle:
         certificate = "a proved bound on the optimal value"
     else:
         certificate = "a proved bound if the unbounded entries allow one, or else an estimated gap"
-    rows = [[Cell("rate"), rate], [Cell("case"), Cell(str(hints.case))], [Cell("result"), Cell(certificate)]]
+    rows.append([Cell("result"), Cell(certificate)])
     return Section("Guarantee", rows)

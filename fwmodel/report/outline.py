@@ -1,7 +1,7 @@
 """What the canonicalizer recognized: the parts of f, g and h, in the user's names."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +9,17 @@ from fwmodel.canon.pipeline import Canonical
 from fwmodel.model import Coupling
 from fwmodel.oracles.base import Block
 from fwmodel.report.tables import aligned, counted
-from fwmodel.smooth.base import Curvature
 from fwmodel.smooth.terms import Term
 
 MOST_PARTS = 12
 
 
 class Part(NamedTuple):
-    """`side` is "f", "g" or "h". `source` is the CVXPY object that `name` spells, if there is one."""
+    """`side` is "f", "g" or "h". `name` is text, or the Label of the user's expression."""
 
     side: str
-    name: str
+    name: object
     treatment: str
-    source: Any = None
 
 
 def parts_of(canonical: Canonical) -> list[Part]:
@@ -43,11 +41,13 @@ def parts_of(canonical: Canonical) -> list[Part]:
     )
     coupled = [_coupling(coupling) for coupling in model.couplings[:MOST_PARTS]]
     coupled += _rest("h", len(model.couplings), "coupling")
-    return (smooth or [Part("f", "a constant", "")]) + simple + coupled
+    return (
+        (smooth or [Part("f", "a constant", "any other terms of the objective are below")]) + simple + coupled
+    )
 
 
 def part_lines(parts: list[Part]) -> list[str]:
-    return aligned([part[:3] for part in parts], indent="  ")
+    return aligned([list(map(str, part)) for part in parts], indent="  ")
 
 
 def _rest(side: str, count: int, noun: str, treatment: str = "") -> list[Part]:
@@ -57,10 +57,8 @@ def _rest(side: str, count: int, noun: str, treatment: str = "") -> list[Part]:
 
 def _term(term: Term) -> Part:
     kind = "quadratic" if term.is_quadratic else "smooth"
-    if term.function.curvature == Curvature.CONCAVE and (term.weights > 0).any():
-        kind += ", concave"
     treatment = f"{kind}, of {counted(term.offset.size, 'affine entry', 'affine entries')}"
-    return Part("f", str(term.label), treatment, getattr(term.label, "source", None))
+    return Part("f", term.label, treatment)
 
 
 def _oracles(block: Block) -> str:
@@ -72,4 +70,4 @@ def _oracles(block: Block) -> str:
 def _coupling(coupling: Coupling) -> Part:
     kind = "constraint" if coupling.is_constraint else "nonsmooth term"
     treatment = f"{kind}, by {counted(coupling.block.size, 'multiplier')}"
-    return Part("h", str(coupling.label), treatment, getattr(coupling.label, "source", None))
+    return Part("h", coupling.label, treatment)

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 DEFAULTS = {"corrective": "none", "max_iters": 30}
 DIRECTIONS = 360
 GRID = 61
+# Beyond this ratio of width to height, the two axes get scales of their own.
+MOST_STRETCH = 20
 SHADE, EDGE = "#dbe9f6", "#4a7fb0"
 
 
@@ -46,7 +48,7 @@ def path(
         conditions = [] if is_outline_exact else plane.conditions
         levels, *excesses = plane.survey(xs, ys, conditions)
 
-    ax = axes_or_new(ax, height=4.2)
+    ax = axes_or_new(ax, height=4.4)
     if is_outline_exact:
         ax.fill(*outline.T, facecolor=SHADE, edgecolor=EDGE, linewidth=1.5)
     else:
@@ -56,16 +58,18 @@ def path(
     if np.isfinite(levels).any():
         heights = np.unique(np.quantile(levels[np.isfinite(levels)], np.linspace(0.06, 0.97, 12) ** 2))
         ax.contour(xs, ys, levels, heights, colors="0.65", linewidths=0.6, linestyles="solid")
-    for point, vertex in zip(points[:-1], vertices):
+    for point, vertex in zip(points, vertices):
         ax.plot(*np.transpose([point, vertex]), color="C1", linewidth=0.6, alpha=0.35)
     ax.plot(*vertices.T, "s", color="C1", markersize=5, label="oracle's vertices")
     ax.plot(*points.T, "o-", color="C3", markersize=3, linewidth=1.2, label="iterates")
     ax.plot(*points[-1], "*", color="black", markersize=10, label="last")
-    is_square = np.isclose(np.ptp(xs) / np.ptp(ys), 1.0)
-    ax.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], aspect="equal" if is_square else "auto")
+    is_to_scale = 1 / MOST_STRETCH < np.ptp(xs) / np.ptp(ys) < MOST_STRETCH
+    ax.set(xlim=xs[[0, -1]], ylim=ys[[0, -1]], aspect="equal" if is_to_scale else "auto")
     ax.set_xlabel(plane.names[0], parse_math=False)
     ax.set_ylabel(plane.names[1], parse_math=False)
-    ax.legend(fontsize="small")
+    ax.legend(
+        fontsize="small", loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4, ncols=3, frameon=False
+    )
     return ax
 
 
@@ -114,7 +118,7 @@ def _follow(plane: _Plane, options: dict[str, Any]) -> tuple[Array, Array]:
         result = solve(plane.problem, **options | {"callback": record})
     if not points:
         raise ValueError(f"There is no path to draw. {result.message}")
-    return np.array(points), np.array(vertices)
+    return np.array(points), np.array(vertices)[:-1]  # The last one was not followed.
 
 
 def _outline(plane: _Plane, canonical: Canonical) -> Array:
@@ -129,11 +133,11 @@ def _outline(plane: _Plane, canonical: Canonical) -> Array:
 
 
 def _grid(points: Array) -> tuple[Array, Array]:
-    """Around the points with a margin, and square unless that would flatten the picture."""
+    """Around the points, with a margin."""
     centre, widths = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
     widest = widths.max() or np.abs(centre).max() or 1.0
-    if not 0 < widths.min() < widest / 5:
-        widths = np.full(2, widest)
+    if not 0 < widths.min() < widest / MOST_STRETCH:
+        widths = np.maximum(widths, 0.6 * widest)
     xs, ys = (middle + 0.68 * width * np.linspace(-1, 1, GRID) for middle, width in zip(centre, widths))
     return xs, ys
 

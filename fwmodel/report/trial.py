@@ -1,6 +1,7 @@
 """One timed solve of a cold problem, measured in the same way for every solver."""
 
 import contextlib
+import gc
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -47,6 +48,7 @@ class Row:
 def run_trial(problem: cp.Problem, label: str, options: Mapping[str, Any], tick: Callable[[], None]) -> Row:
     """`options` are fwmodel's, unless they name a "solver". `tick` marks the timed part's start and end."""
     _warm_up(options.get("solver"))
+    gc.collect()  # No run pays for the garbage of the one before.
     tick()
     started = time.perf_counter()
     try:
@@ -54,8 +56,9 @@ def run_trial(problem: cp.Problem, label: str, options: Mapping[str, Any], tick:
     except Exception as error:
         seconds = time.perf_counter() - started
         tick()
-        status = UNSUPPORTED if _is_refusal(error, problem, options.get("solver")) else FAILED
-        return Row(label, status, time=seconds, message=summary(error))
+        if _is_refusal(error, problem, options.get("solver")):
+            return Row(label, UNSUPPORTED, message=summary(error))
+        return Row(label, FAILED, time=seconds, message=summary(error))
     seconds = time.perf_counter() - started
     tick()
     value, violation = _measured(problem) if problem.status in cp.settings.SOLUTION_PRESENT else (None, None)
@@ -73,9 +76,10 @@ def summary(error: BaseException) -> str:
 def _warm_up(solver: str | None) -> None:
     """Loading a solver's code is paid once in a session, so it is no part of a run."""
     x = cp.Variable(2)
-    toy = cp.Problem(cp.Minimize(x[0]), [x >= 0, cp.sum(x) == 1])
-    with contextlib.suppress(Exception):  # The run itself will report a solver that does not work.
-        toy.solve(solver=solver) if solver else solve(toy)
+    for objective in (x[0], cp.sum_squares(np.array([[1, 2], [3, 5]]) @ x - 3)):
+        toy = cp.Problem(cp.Minimize(objective), [x >= 0, cp.sum(x) == 1])
+        with contextlib.suppress(Exception):  # The run itself will report a solver that does not work.
+            toy.solve(solver=solver) if solver else solve(toy, warm_start=False)
 
 
 def _is_refusal(error: Exception, problem: cp.Problem, solver: str | None) -> bool:

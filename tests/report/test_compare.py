@@ -100,10 +100,10 @@ def test_bad_arguments_raise_before_any_run(blend):
 def test_a_copy_is_cold_even_when_it_is_deep():
     x = cp.Variable(2, value=np.ones(2))
     matrix, state = cp.Constant(np.eye(2)), x
-    for _ in range(120):
+    for _ in range(150):
         state = 0.9 * state + x
     assert matrix.is_psd()
-    twin, extras = thaw(freeze(cp.Problem(cp.Minimize(cp.quad_form(state, matrix))), {"x": x, "Q": matrix}))
+    twin, extras = thaw(freeze(cp.Problem(cp.Minimize(cp.sum(matrix @ state))), {"x": x, "Q": matrix}))
     assert twin.variables()[0] is extras["x"] and extras["x"].value is None and extras["Q"]._psd_test is None
     assert np.array_equal(x.value, [1, 1])
 

@@ -28,8 +28,16 @@ def test_it_gives_the_hints_their_sources_and_the_rate():
     problem = cp.Problem(cp.Minimize(cp.sum(cp.abs(np.ones((4, 3)) @ x - 9) ** 1.5)), [cp.norm(x) <= 1])
     explanation = fw.explain(problem)
     assert re.search(r"nu\s+0.5\s+proved", str(explanation))
-    assert str(explanation.hints.complexity) in str(explanation)
+    assert "O(1/sqrt(ε))" in str(explanation) and explanation.hints.rho == 2
     assert re.search(r"holder_constant\s+7\s+user", str(fw.explain(problem, nu=0.5, holder_constant=7)))
+
+
+def test_parts_are_named_after_what_they_hold():
+    rows = np.array([[1.0, 2, 0], [0, 1, 3]])
+    limits = [x >= 0, cp.sum(x) == 1, rows[0] @ x <= 1, rows[1] @ x <= 1]
+    text = str(fw.explain(cp.Problem(cp.Minimize(cp.sum(cp.abs(rows @ x - 2) ** 1.5)), limits)))
+    assert re.search(r"f\s+power\(abs\(", text)
+    assert re.search(r"h\s+const\[3\] @ x <= 1 and 1 more\s+constraint, by 2 multipliers", text)
 
 
 def test_it_lists_every_obstacle():
