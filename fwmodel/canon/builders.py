@@ -9,11 +9,14 @@ from fwmodel.arrays import EPSILON
 from fwmodel.canon.forms import Form, add
 from fwmodel.canon.graph import Graph, Node
 from fwmodel.canon.kinks import Abs, Largest, Norm, Pos
+from fwmodel.canon.values import Refused
 from fwmodel.linear import matrix_map
 from fwmodel.smooth.base import Curvature
 from fwmodel.smooth.elementwise import SQUARE, AbsPower, PosPower
 from fwmodel.smooth.grouped import NormPower
 from fwmodel.smooth.quadratic import Quadratic, curvature_of
+
+LARGEST_WRITTEN_OUT = 1e7
 
 
 def multiple_of_node(graph: Graph, form: Form) -> Node | None:
@@ -146,6 +149,10 @@ def inner_product(graph: Graph, left: Form, right: Form) -> Form:
         # Expanding about a factor's own zero keeps (x − c)ᵀQ(x − c) free of cancellation.
         if side.is_relabeling:
             centre[side.cols] = -side.offset / side.vals
+    if left.stored_entries + right.stored_entries == np.inf and columns.size**2 > LARGEST_WRITTEN_OUT:
+        raise Refused(
+            "it multiplies a variable by a large operator's image", "Write it as cp.sum_squares(...)"
+        )
     maps = [side.to_map(position, columns.size) for side in (left, right)]
     if left.is_relabeling or right.is_relabeling:
         thin, other = maps if left.is_relabeling else maps[::-1]

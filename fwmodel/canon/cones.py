@@ -18,7 +18,7 @@ def exponential_cone(graph: Graph, constraint: Any, arguments: list[Value]) -> C
     node = graph.add_node(RelativeEntropy(), interleave([y, z]))
     slots = graph.require(Cone.NONPOSITIVE, x + Form.of(node.columns))
     sides = slots, node.slots[::2], node.slots[1::2]
-    return lambda pulls: [-pulls[side].reshape(constraint.args[0].shape) for side in sides]
+    return lambda pulls: [(-pulls[side]).reshape(constraint.args[0].shape) for side in sides]
 
 
 def power_cone(graph: Graph, constraint: Any, arguments: list[Value]) -> Callable[[Array], Any]:

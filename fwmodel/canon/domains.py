@@ -66,7 +66,7 @@ def fold_pinned_roots(graph: Graph) -> None:
     roots = [node for node in roots if not node.argument.products]
     if not roots:
         return
-    bounds = column_bounds(graph)
+    bounds, zeros = column_bounds(graph), {}
     for node in roots:
         most = graph.interval(node.argument, bounds.least, bounds.most)[1]
         runs = np.flatnonzero(most.reshape(node.columns.size, -1).min(axis=1) <= 0)
@@ -74,7 +74,8 @@ def fold_pinned_roots(graph: Graph) -> None:
             pinned = node.subset(runs)
             graph.label = graph.label_of(pinned.slots)
             require_nonnegative(graph, pinned.argument)
-            graph.rewrite(pinned, Form(np.zeros(runs.size)))
+            zeros[pinned] = Form(np.zeros(runs.size))
+    graph.rewrite(zeros)
     graph.prune()
 
 

@@ -230,10 +230,9 @@ def add(forms: Sequence[Form]) -> Form:
     for linear_map, columns in (product for form in live for product in form.products):
         if (key := columns.tobytes()) in products:
             linear_map = Sum([products[key][0], linear_map])
-            if (
-                linear_map.shape[0] * linear_map.shape[1] <= SMALL_MATRIX
-                and linear_map.stored_entries < np.inf
-                or linear_map.cost > 8 * linear_map.shape[0] * linear_map.shape[1]
+            entries = linear_map.shape[0] * linear_map.shape[1]
+            if linear_map.stored_entries < np.inf and (
+                entries <= SMALL_MATRIX or linear_map.cost > 8 * entries
             ):
                 linear_map = Dense(linear_map.to_dense())
         products[key] = linear_map, columns

@@ -16,6 +16,7 @@ import numpy as np
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.kinks import Abs, Kinked
+from fwmodel.canon.text import Label
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.base import Function
 from fwmodel.smooth.elementwise import Power
@@ -143,7 +144,15 @@ class Graph:
         return np.arange(self.slot_count - count, self.slot_count)
 
     def label_of(self, slots: Index) -> object:
-        return self._labels[bisect_right(self._label_starts, slots[0]) - 1]
+        """The first slot's label, with a count of any others that the slots span."""
+        low, high = (bisect_right(self._label_starts, end) - 1 for end in (slots.min(), slots.max()))
+        if low == high:
+            return self._labels[low]
+        places = np.searchsorted(self._label_starts[low : high + 1], slots, side="right") + low - 1
+        labels = [self._labels[place] for place in (places[0], *np.unique(places))]
+        sources = {id(label.source) for label in labels if isinstance(label, Label)}
+        first = labels[0]
+        return replace(first, others=first.others + len(sources) - 1) if isinstance(first, Label) else first
 
     def add_node(self, function: Function | Kinked, argument: Form) -> Node:
         columns = self.new_columns(function.output_size(argument.size))
@@ -159,7 +168,6 @@ class Graph:
 
     def apply_instead(self, function: Function | Kinked, source: Node) -> Form:
         """Another function of `source`'s argument. Its pull counts towards `source`'s."""
-        self.label = self.label_of(source.slots)
         node = self.add_node(function, source.argument)
         self.undos.append(
             Undo(balance=lambda values, pulls: np.add.at(pulls, source.slots, pulls[node.slots]))
@@ -239,17 +247,22 @@ class Graph:
         self.nodes = [replace(old, argument=rewritten(old.argument, old.slots)) for old in self.nodes]
         return gradient
 
-    def rewrite(self, node: Node, equal: Form) -> None:
-        """Replace an elementwise or smooth node's outputs with a form of the same value."""
-        inner = self.descendants(node.argument)
-        gradient = self.substitute(node.columns, equal)
+    def rewrite(self, equals: dict[Node, Form]) -> None:
+        """Replace elementwise or smooth nodes, none of which reads another, with forms of the same value."""
+        if not equals:
+            return
+        inner = self.descendants(*(node.argument for node in equals))
+        columns = [node.columns for node in equals]
+        gradient = self.substitute(np.concatenate(columns), stack(list(equals.values())))
 
         def restore(values: Array) -> None:
-            for part in (*inner, node):
+            for part in (*inner, *equals):
                 part.evaluate(values)
 
         def balance(values: Array, pulls: Array) -> None:
-            pulls[node.slots] += node.pull(values, gradient(pulls))
+            weights = np.split(gradient(pulls), np.cumsum([part.size for part in columns]))
+            for node, weight in zip(equals, weights):
+                pulls[node.slots] += node.pull(values, weight)
 
         self.undos.append(Undo(restore, balance))
 

@@ -43,6 +43,7 @@ def _expand_facets(graph: Graph) -> bool:
         form = condition.form
         is_kinked = _is_kinked(graph, form.cols)
         is_alone = is_kinked & (np.bincount(form.rows, is_kinked, form.size)[form.rows] == 1)
+        others, removed, wide = form.only(~is_alone), np.zeros(form.size, dtype=bool), [form.cols[:0]]
         for position in graph.nodes_in(form.only(is_alone)):
             node = graph.nodes[position]
             assert isinstance(node.function, Kinked)
@@ -52,20 +53,16 @@ def _expand_facets(graph: Graph) -> bool:
             ):
                 continue
             entries = np.flatnonzero(is_alone & (graph.owner[form.cols] == position))
-            rest = form.only(~is_alone).take(form.rows[entries])
-            if rest.stored_entries * facets[0].size > max(
-                MOST_EXPANDED_ENTRIES, 2 * entries.size * facets[0].size
-            ):
-                _promote(graph, form.cols[entries])
+            rest = others.take(form.rows[entries])
+            if rest.stored_entries > max(MOST_EXPANDED_ENTRIES / facets[0].size, 2 * entries.size):
+                wide.append(form.cols[entries])
             else:
-                _expand(
-                    graph,
-                    condition,
-                    entries,
-                    node.subset(graph.run[form.cols[entries]].astype(np.int64)),
-                    rest,
-                    *facets,
-                )
+                removed[form.rows[entries]] = True
+                runs = graph.run[form.cols[entries]].astype(np.int64)
+                _expand(graph, condition, entries, node.subset(runs), rest, *facets)
+        if removed.any():
+            graph.replace_condition(condition, removed)
+        if _promote(graph, np.concatenate(wide)) or removed.any():
             return True
     return False
 
@@ -75,9 +72,6 @@ def _expand(
 ) -> None:
     form, width = condition.form, node.function.width
     rows, scale = form.rows[entries], form.vals[entries]
-    removed = np.zeros(form.size, dtype=bool)
-    removed[rows] = True
-    graph.replace_condition(condition, removed)
     graph.label = graph.label_of(condition.slots[rows])
     added = []
     for sign in np.unique(signs):
@@ -99,23 +93,25 @@ def _expand(
 
 def _lift_arguments(graph: Graph) -> bool:
     """A kink of something nonlinear reads a new variable instead, which that something bounds."""
-    for position, node in enumerate(graph.nodes):
+    curvatures = np.array([node.function.curvature for node in graph.nodes] + [0])
+    lifted = [
+        (position, node)
+        for position, node in enumerate(graph.nodes)
+        if isinstance(node.function, Kinked) and graph.has_nodes(node.argument)
+    ]
+    for position, node in lifted:
         argument = node.argument
-        if isinstance(node.function, Kinked) and graph.has_nodes(argument):
-            is_curved = np.bincount(argument.rows, graph.owner[argument.cols] >= 0, argument.size) > 0
-            rows = np.flatnonzero(is_curved)
-            # Each row is convex or concave. Substitutions may have hidden the sign that gave the kink's trend.
-            curvatures = np.array([inner.function.curvature for inner in graph.nodes] + [0])
-            bends = argument.vals * curvatures[np.maximum(graph.owner[argument.cols], -1)]
-            trend = np.sign(np.bincount(argument.rows, bends, argument.size))[rows]
-            stand_in = Form.of(graph.new_columns(rows.size))
-            graph.label = graph.label_of(node.slots)
-            graph.require(Cone.NONPOSITIVE, (argument.take(rows) - stand_in).scaled(trend))
-            graph.nodes[position] = replace(
-                node, argument=argument.scaled(1.0 - is_curved) + stand_in.spread(rows, argument.size)
-            )
-            return True
-    return False
+        # Each row is convex or concave, which tells the kink's trend even where presolve has hidden a sign.
+        bends = argument.vals * curvatures[np.maximum(graph.owner[argument.cols], -1)]
+        trend = np.sign(np.bincount(argument.rows, bends, argument.size))
+        rows = np.flatnonzero(trend)
+        stand_in = Form.of(graph.new_columns(rows.size))
+        graph.label = graph.label_of(node.slots)
+        graph.require(Cone.NONPOSITIVE, (argument.take(rows) - stand_in).scaled(trend[rows]))
+        graph.nodes[position] = replace(
+            node, argument=argument.scaled(1.0 - np.abs(trend)) + stand_in.spread(rows, argument.size)
+        )
+    return bool(lifted)
 
 
 def _promote_nested(graph: Graph) -> bool:

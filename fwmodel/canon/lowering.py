@@ -51,6 +51,7 @@ REWRITES = {
 }
 # Atoms whose result holds only numbers that their arguments held, so it needs no check of its own.
 COPYING = {"transpose", "Promote", "NegExpression", "index", "reshape", "psd_wrap", "broadcast_to"}
+LARGEST_COPIED = 1_000_000
 
 DualReader = Callable[[Array], Any]
 
@@ -186,6 +187,10 @@ class _Walk:
         constant = as_constant(value, leaf.shape)
         if constant is value and isinstance(leaf, cp.Constant):
             memo.hold(constant)
+        elif isinstance(leaf, cp.Parameter) and constant.size <= LARGEST_COPIED:
+            constant = (
+                constant.copy()
+            )  # A Result's hints are computed later, when the array may have changed.
         return self._checked(constant, parent)
 
     def _folded(self, atom: Any, arguments: list[Value]) -> Value:

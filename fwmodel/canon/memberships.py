@@ -18,6 +18,8 @@ from fwmodel.oracles.spectral import Spectral
 from fwmodel.smooth.elementwise import AbsPower
 from fwmodel.smooth.grouped import NormPower
 
+MOST_TAKEN_SINGLY = 8
+
 Report = Callable[[Array, Array, Array], None]
 
 
@@ -81,13 +83,11 @@ def ball_rows(graph: Graph, form: Form) -> list[BallRows]:
     }
     for p in set(powers.values()):
         for rows in claim([position for position in powers if powers[position] == p]):
-            found.append(_gathered(graph, form, rows, p, lambda ball: Ball.plain(ball.degree, ball.radii)))
+            found += _placeable(graph, form, rows, p, lambda ball: Ball.plain(ball.degree, ball.radii))
     for position, function in functions.items():
         if block := _ball_of(function):
-            found += [
-                _gathered(graph, form, rows, getattr(function, "power", 1.0), block)
-                for rows in claim([position], 1)
-            ]
+            for rows in claim([position], 1):
+                found += _placeable(graph, form, rows, getattr(function, "power", 1.0), block)
     groups = [
         position
         for position, function in functions.items()
@@ -136,6 +136,16 @@ def _gathered(
     chosen = form.take(rows)
     argument, slots, widths = _arguments(graph, chosen)
     return BallRows(rows, -chosen.offset, argument, slots, np.repeat(chosen.vals, widths), degree, block)
+
+
+def _placeable(
+    graph: Graph, form: Form, rows: Index, degree: float, block: Callable[[BallRows], Block]
+) -> list[BallRows]:
+    """Balls of one size make one block. If g cannot take that whole, a few go singly, so that some fit."""
+    together = _gathered(graph, form, rows, degree, block)
+    if together.form.is_relabeling or not 1 < rows.size <= MOST_TAKEN_SINGLY:
+        return [together]
+    return [_gathered(graph, form, row, degree, block) for row in rows[:, None]]
 
 
 def _group_ball(graph: Graph, form: Form, row: int) -> BallRows:

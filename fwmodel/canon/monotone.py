@@ -19,19 +19,23 @@ STEEPEST_POWER = 4
 
 def fold_constant_runs(graph: Graph) -> None:
     """A mask or a fixed entry can leave an elementwise node reading nothing."""
-    for position in range(len(graph.nodes)):
-        node = graph.nodes[position]
-        argument = node.argument
-        if node.function.width > 1 or argument.products or argument.is_selection or argument.counts.all():
-            continue
-        fixed = node.subset(np.flatnonzero(argument.counts == 0))
-        if isinstance(node.function, LogOfFactor) and fixed.argument.offset.min() == 0:
-            continue
-        values = fixed.value_at(fixed.argument.offset)
-        if not np.isfinite(values).all():
-            raise Infeasible(f"{graph.label_of(fixed.slots)} has a constant entry outside its domain")
-        graph.rewrite(fixed, Form(values))
+    while equals := dict(filter(None, (_constant_runs(graph, node) for node in graph.nodes))):
+        graph.rewrite(equals)
+        graph.prune()
     graph.prune()
+
+
+def _constant_runs(graph: Graph, node: Node) -> tuple[Node, Form] | None:
+    argument = node.argument
+    if node.function.width > 1 or argument.products or argument.is_selection or argument.counts.all():
+        return None
+    fixed = node.subset(np.flatnonzero(argument.counts == 0))
+    if isinstance(node.function, LogOfFactor) and fixed.argument.offset.min() == 0:
+        return None
+    values = fixed.value_at(fixed.argument.offset)
+    if not np.isfinite(values).all():
+        raise Infeasible(f"{graph.label_of(fixed.slots)} has a constant entry outside its domain")
+    return fixed, Form(values)
 
 
 def smooth_over_kinks(graph: Graph) -> None:
@@ -42,8 +46,9 @@ def smooth_over_kinks(graph: Graph) -> None:
         if isinstance(function, AbsPower) or (
             isinstance(function, PosPower) and (node.argument.vals > 0).all()
         ):
+            graph.label = graph.label_of(node.slots)
             if smooth := builders.smooth_power(graph, node.argument, function.p):
-                graph.rewrite(node, smooth)
+                graph.rewrite({node: smooth})
     graph.prune()
 
 
@@ -151,10 +156,10 @@ def _inverted(graph: Graph, node: Node, level: Array, scale: Array) -> tuple[For
     """(u, limit, sign): the rows hold where sign·(u − limit) ≤ 0. u is the argument, or its size."""
     function, argument = node.function, node.argument
     is_cap, is_floor = scale.min() > 0, scale.max() < 0
-    if isinstance(function, AbsPower | PosPower | Exp) and is_cap and level.min() < 0:
-        raise Infeasible(f"no point meets {graph.label}")
-    if level.min() <= 0 and not isinstance(function, Log | AbsPower | PosPower):
-        return None
+    if is_cap and function.limits[0] == 0:
+        is_positive = isinstance(function, Exp) or (isinstance(function, Power) and function.p < 0)
+        if level.min() < 0 or (is_positive and level.min() == 0):
+            raise Infeasible(f"no point meets {graph.label}")
     if isinstance(function, AbsPower | PosPower) and is_cap:
         if isinstance(function, AbsPower) and not graph.has_nodes(argument):
             return graph.apply_instead(Abs(), node), level ** (1 / function.p), 0.0
@@ -165,7 +170,7 @@ def _inverted(graph: Graph, node: Node, level: Array, scale: Array) -> tuple[For
     if isinstance(function, Log) and is_floor:
         return argument, np.exp(level) - function.shift, -1.0
     if isinstance(function, Power) and (is_floor if function.p > 0 else is_cap):
-        return argument, level ** (1 / function.p), -1.0
+        return argument, np.maximum(level, 0.0) ** (1 / function.p), -1.0
     if isinstance(function, Power) and function.p > 0 and is_cap and graph.interval(argument)[0].min() >= 0:
         return argument, level ** (1 / function.p), 1.0
     return None

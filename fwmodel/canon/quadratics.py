@@ -78,6 +78,8 @@ def _as_one(graph: Graph, row: Form) -> Form:
             weights = np.repeat(weights, function.depth)
         lefts.append(node.argument.take(first).scaled(weights))
         rights.append(node.argument.take(second))
+    if any(side.stored_entries == np.inf for side in lefts + rights):
+        return row
     known = len(graph.nodes)
     total = inner_product(graph, stack(lefts), stack(rights))
     new = graph.nodes[known:]
@@ -99,23 +101,18 @@ def factor_capped_quadratics(graph: Graph) -> None:
     is_square = np.zeros(graph.width, dtype=bool)
     for node in graph.nodes:
         is_square[node.columns] = node.function == SQUARE or isinstance(node.function, Quadratic)
-    capped = [
-        form.cols[np.bincount(form.rows, ~is_square[form.cols], form.size)[form.rows] == 0] for form in forms
-    ]
+    is_capped, equals = np.zeros(graph.width, dtype=bool), {}
+    for form in forms:
+        is_capped[form.cols[np.bincount(form.rows, ~is_square[form.cols], form.size)[form.rows] == 0]] = True
     for node in candidates:
         function = node.function
         assert isinstance(function, Quadratic)
-        is_capped = any(node.columns[0] in columns for columns in capped)
-        if (
-            is_capped
-            and function.curvature
-            and function.width <= LARGEST_FACTORED
-            and not graph.has_nodes(node.argument)
-        ):
-            root = _root(function)
+        is_factored = is_capped[node.columns[0]] and function.curvature and function.width <= LARGEST_FACTORED
+        if is_factored and not graph.has_nodes(node.argument):
             graph.label = graph.label_of(node.slots)
-            squares = graph.apply(SQUARE, node.argument.mapped(Dense(root)))
-            graph.rewrite(node, squares.total().scaled(float(function.curvature)))
+            squares = graph.apply(SQUARE, node.argument.mapped(Dense(_root(function))))
+            equals[node] = squares.total().scaled(float(function.curvature))
+    graph.rewrite(equals)
     graph.prune()
 
 

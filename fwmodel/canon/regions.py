@@ -83,7 +83,7 @@ class Territory:
         if -SLACK * abs(shift) < budget.most[0] < 0:
             budget = replace(budget, most=np.zeros(1))
         if budget.most[0] < 0:
-            raise Infeasible(f"no semidefinite matrix meets {rows.label}")
+            raise Infeasible(f"no semidefinite matrix meets {self.graph.label_of(ranges.slots.max(axis=0))}")
         name = "spectraplex" if budget.most[0] < np.inf else block.name
         self.claim_whole(form.cols, _at(Spectral(budget, block.layout, name), form))
 

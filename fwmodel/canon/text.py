@@ -34,9 +34,10 @@ class Label:
     """An expression or constraint, put into words only when someone asks."""
 
     source: Any
+    others: int = 0
 
     def __str__(self) -> str:
-        return describe(self.source)
+        return describe(self.source) + f" and {self.others} more" * bool(self.others)
 
 
 def atom_name(expression: Any) -> str:
@@ -80,6 +81,10 @@ def describe(expression: Any, depth: int = 6) -> str:
         parts.append(describe(expression.p))
     if atom_name(expression) == "pnorm":
         parts.append(f"{float(expression.p):g}")
+    if name == "huber":
+        parts.append(describe(expression.M))
+    if name in ("sum_largest", "lambda_sum_largest"):
+        parts.append(f"{expression.k:g}")
     if getattr(expression, "axis", None) is not None and name != "SOC":
         parts.append(f"axis={expression.axis}")
     return f"{atom_name(expression)}({', '.join(parts + more)})"
@@ -89,7 +94,10 @@ def _constant(constant: Any) -> str:
     if name := getattr(constant, "_name", None):
         return str(name)
     if constant.size == 1 and isinstance(constant.value, np.ndarray | np.number):
-        return f"{constant.value.item():.6g}"
+        number = constant.value.item()
+        if isinstance(number, complex):
+            return f"({number:.6g})" if number.real else f"{number.imag:.6g}j"
+        return f"{number:.6g}"
     return f"const[{'×'.join(map(str, constant.shape))}]"
 
 

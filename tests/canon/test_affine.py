@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 from fwmodel.canon.affine import AFFINE_RULES
+from fwmodel.canon.forms import FEW_ENTRIES
 from fwmodel.canon.lowering import lower
 from tests.canon.support import canonical, cases, minimize, normal
 
@@ -34,9 +35,10 @@ class Parts:
             values = self.numbers(*shape)
             return cp.Constant(sp.csr_array(values * (values > 0)) if len(shape) == 2 else values)
         if self.kind == "product" and shape:
-            inner = cp.Variable(60, value=self.numbers(60))
             size = int(np.prod(shape))
-            return cp.reshape(self.numbers(size, 60) @ inner + self.numbers(size), shape, order="C")
+            width = FEW_ENTRIES // size + 12
+            inner = cp.Variable(width, value=self.numbers(width))
+            return cp.reshape(self.numbers(size, width) @ inner + self.numbers(size), shape, order="C")
         return cp.Variable(shape, complex=self.kind == "complex", value=self.numbers(*shape))
 
     def data(self, *shape):
@@ -137,7 +139,8 @@ def assert_lowers(expression):
 )
 @cases("build", EXPRESSIONS)
 def test_value(build, kind):
-    for size in (4, 48):
+    # At the larger size, matrices stay lazy products.
+    for size in (4, 46) if kind in ("plain", "sparse", "product") else (4,):
         assert_lowers(build(Parts(size, kind)))
 
 

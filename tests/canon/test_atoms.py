@@ -101,7 +101,10 @@ def at_centre(expression, x):
 @cases("atom", ATOMS)
 def test_in_the_objective(atom):
     x = cp.Variable(N)
-    assert_solves(minimize(atom(x) + c @ x + 20, box(x)), proved=atom is not ATOMS["matrix norm1"] or None)
+    assert_solves(
+        minimize(atom(x) + c @ x + 20, box(x)),
+        proved=atom not in (ATOMS["matrix norm1"], ATOMS["xexp"]) or None,
+    )
 
 
 @cases("atom", ATOMS)

@@ -89,7 +89,6 @@ def lost_sign(x, y, t):
 TRAPS = {
     "log floor": lambda x, y, t: minimize(fit(x), [cp.log(x) >= -2, cp.exp(2 * x) <= 2]),
     "root floor": lambda x, y, t: minimize(fit(x), [cp.sqrt(x) >= 0.3, cp.inv_pos(1 - x) <= 2]),
-    "root above a negative floor": lambda x, y, t: minimize(fit(x), [cp.sqrt(x) >= -1]),
     "cube cap": lambda x, y, t: minimize(fit(x), [x**3 <= 0.01]),
     "radius zero": lambda x, y, t: minimize(fit(x), [cp.norm(x[:3] - 1) <= 0]),
     "maximum": lambda x, y, t: minimize(t, [A @ x - b <= t, *simplex(x)]),
@@ -101,11 +100,7 @@ TRAPS = {
     "epigraph in an equality": lambda x, y, t: minimize(t + fit(x), [cp.norm1(x) <= t, t + x[0] == 2]),
     "stacked epigraphs": lambda x, y, t: minimize(t + fit(x), [cp.abs(x) <= y, y <= t]),
     "unused epigraph": lambda x, y, t: minimize(fit(x), [cp.norm(x) <= t]),
-    "unused epigraph with a domain": lambda x, y, t: minimize(fit(x), [cp.sqrt(A[:N] @ x) >= y, y >= -1]),
     "unweighted domain": lambda x, y, t: minimize(fit(x) - 0 * cp.sum(cp.sqrt(A[:2] @ x - 1))),
-    "unweighted matrix domain": lambda x, y, t: minimize(
-        fit(x) + 0 * cp.tr_inv(cp.diag(x + 9) - 8 * np.eye(N))
-    ),
     "bounded helper": lambda x, y, t: minimize(fit(y), [y == A[:N] @ x, y >= -0.1, y <= 1, *simplex(x)]),
     "helper in two rows": lambda x, y, t: minimize(fit(x), [y == A[:N] @ x, cp.sum(y) == 1]),
     "helper in a ball": lambda x, y, t: minimize(fit(x), [y == x - 0.2, cp.norm1(y) <= 0.3, *simplex(x)]),
@@ -120,23 +115,21 @@ TRAPS = {
 
 @cases("build", TRAPS)
 def test_trap(build):
-    problem = build(cp.Variable(N), cp.Variable(N), cp.Variable())
-    if build is TRAPS["unweighted matrix domain"]:
-        fw.solve(problem)
-        assert problem.variables()[0].value.min() >= -1 - 1e-6
-    else:
-        assert_solves(
-            problem,
-            duals=build not in (TRAPS["root above a negative floor"], TRAPS["unused epigraph with a domain"]),
-        )
+    assert_solves(build(cp.Variable(N), cp.Variable(N), cp.Variable()))
 
 
-def test_unused_epigraph_keeps_its_domain():
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_domain_holds_where_its_atom_drops_out():
     x, y = cp.Variable(N), cp.Variable(N)
-    expected = assert_solves(minimize(fit(x), [A[:N] @ x >= 0])).value
-    result = fw.solve(minimize(fit(x), [cp.sqrt(A[:N] @ x) >= y]), warm_start=False)
-    assert result.value == pytest.approx(expected, rel=1e-3)
-    assert np.isfinite(y.value).all()
+    expected = assert_solves(minimize(fit(x), [x >= 0])).value
+    for problem in (
+        minimize(fit(x), [cp.sqrt(x) >= -1]),
+        minimize(fit(x) + 0 * cp.tr_inv(cp.diag(x))),
+        minimize(fit(x), [cp.sum(cp.inv_pos(x)) <= np.inf]),
+    ):
+        assert fw.solve(problem, warm_start=False).value == pytest.approx(expected, rel=1e-5)
+    fw.solve(minimize(fit(x), [cp.sqrt(A[:N] @ x) >= y]), warm_start=False)
+    assert (A[:N] @ x.value).min() >= -1e-14 and np.isfinite(y.value).all()
 
 
 def test_rows_that_differ_in_a_tiny_coefficient_stay_apart():

@@ -60,10 +60,6 @@ SPELLINGS = {
         "squared": lambda x: [cp.norm1(x) ** 2 <= 0.25],
         "column": lambda x: [cp.norm(x[:, None], 1) <= 0.5],
         "epigraph": lambda x: [x <= (t := cp.Variable(N)), -t <= x, cp.sum(t) <= 0.5],
-        "parts": lambda x: [
-            x == (up := cp.Variable(N, nonneg=True)) - (down := cp.Variable(N, nonneg=True)),
-            cp.sum(up + down) <= 0.5,
-        ],
     },
     "ℓ3 ball": {
         "pnorm": lambda x: [cp.pnorm(x, 3) <= 0.5],
@@ -97,7 +93,7 @@ VECTOR_SETS = {
     "solid simplex": ("simplex", lambda x: [x >= 0, cp.sum(x) <= 0.3]),
     "weighted simplex": ("simplex", lambda x: [x >= 0, WEIGHTS @ x == 1]),
     "floors": ("simplex", lambda x: [x >= 0.05, cp.sum(x) == 1]),
-    "negative simplex": ("simplex", lambda x: [x <= 0, cp.sum(x) == -1]),
+    "negative simplex": ("box cut by a row", lambda x: [x <= 0, cp.sum(x) == -1]),
     "caps": ("capped simplex", lambda x: [*simplex(x), x <= 0.3]),
     "SVM dual": ("box cut by a row", lambda x: [x >= 0, x <= 1, np.array([1, -1, 1, 1, -1]) @ x == 0]),
     "shifted, weighted ball": ("ℓ1.5 ball", lambda x: [cp.pnorm(cp.multiply(WEIGHTS, x - c), 1.5) <= 0.4]),
@@ -240,6 +236,18 @@ def test_penalty(case):
     x, (block, penalty, constraints) = cp.Variable(N), case
     problem = minimize(fit(x) + penalty(x), constraints(x) if constraints else [])
     assert_recognized(problem, block if constraints else f"{block}; free", proved=bool(constraints) or None)
+
+
+def test_positive_and_negative_parts_make_a_simplex():
+    x, up, down = cp.Variable(N), cp.Variable(N, nonneg=True), cp.Variable(N, nonneg=True)
+    assert_recognized(minimize(fit(x), [x == up - down, cp.sum(up + down) <= 0.5]), "simplex")
+
+
+def test_one_of_two_overlapping_balls_joins_g():
+    x = cp.Variable(N)
+    problem = minimize(fit(x), [cp.sum_squares(x) <= 0.3, cp.sum_squares(x - 0.3) <= 0.3])
+    assert canonical(problem).model.blocks.describe() == "ℓ2 ball"
+    assert_solves(problem, proved=True)
 
 
 def test_free_intercept_beside_a_simplex():
