@@ -14,7 +14,7 @@ from fwmodel.oracles.budget import Budget
 from fwmodel.oracles.penalties import Entropy, PowerPenalty
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.squared_norm import SquaredNorm
-from fwmodel.oracles.transformed import Rotated
+from fwmodel.oracles.transformed import Rescaled, Rotated
 
 DESCENT_STEPS = 100
 
@@ -32,7 +32,7 @@ def growth_of(model: Model, region: Region, seed: int) -> Growth | None:
     """None unless every block grows. A κ of zero marks a ball on which ∇f seems to vanish."""
     moving = [(block, where) for block, where in model.blocks if not np.array_equal(*block.extent())]
     penalties = [_of_penalty(block) for block, _ in moving]
-    if not moving or not all(found or _ball_in(block) for found, (block, _) in zip(penalties, moving)):
+    if not moving or not all(found or _is_ball(block) for found, (block, _) in zip(penalties, moving)):
         return None
     points = [] if all(penalties) else _descent(model, region, seed)
     growths = [
@@ -83,22 +83,28 @@ def _of_penalty(block: Block) -> Growth | None:
     return None
 
 
-def _ball_in(block: Block) -> Ball | None:
+def _is_ball(block: Block) -> bool:
     """Only a whole ball is uniformly convex: a cut gives it a flat face."""
-    ball = block.inner if isinstance(block, Rotated) else block
-    if not (isinstance(ball, Ball) and ball.q > 1) or ball.base.penalties:
-        return None
-    lower, upper = (ball.centre - ball.radii).ravel(), (ball.centre + ball.radii).ravel()
-    return ball if (ball.base.lower <= lower).all() and (ball.base.upper >= upper).all() else None
+    if isinstance(block, Rotated | Rescaled):
+        return _is_ball(block.inner)
+    if not (isinstance(block, Ball) and block.q > 1) or block.base.penalties:
+        return False
+    lower, upper = (block.centre - block.radii).ravel(), (block.centre + block.radii).ravel()
+    return bool((block.base.lower <= lower).all() and (block.base.upper >= upper).all())
 
 
-def _of_ball(block: Block, points: list[tuple[Array, Array]]) -> Growth:
+def _of_ball(ball: Block, points: list[tuple[Array, Array]]) -> Growth:
     """κ is the ball's modulus times the least dual norm of ∇f on it, which `points` only samples."""
-    ball = _ball_in(block)
-    assert ball
+    if isinstance(ball, Rotated):
+        turned = [(x @ ball.basis, slope @ ball.basis) for x, slope in points]
+        return _of_ball(ball.inner, turned)._replace(norm=2.0)
+    if isinstance(ball, Rescaled):
+        inner = _of_ball(
+            ball.inner, [(ball.scale * x + ball.shift, slope / ball.scale) for x, slope in points]
+        )
+        return inner._replace(kappa=inner.kappa * float(np.abs(ball.scale).min()) ** inner.rho)
+    assert isinstance(ball, Ball)
     q, rho, shape = ball.q, max(2.0, float(ball.q)), ball.radii.shape
-    if isinstance(block, Rotated):
-        points = [(x @ block.basis, gradient @ block.basis) for x, gradient in points]
     kappa = 0.0
     if points:
         pulls = np.array([row_norms(slope.reshape(shape) * ball.radii, q / (q - 1)) for _, slope in points])

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.arrays import Array, length
+from fwmodel.arrays import TINY, Array, length
 from fwmodel.linear import LinearMap
 from fwmodel.linear.base import CHUNK_ENTRIES
 from fwmodel.oracles.balls import Ball
@@ -16,9 +16,10 @@ from fwmodel.oracles.product import Product
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.oracles.transformed import Rescaled, Rotated
+from fwmodel.oracles.user import UserOracle
 
 # What one question may spend on oracle calls, and on reading rows, in dense multiply-adds.
-ORACLE_BUDGET = 5e9
+ORACLE_BUDGET = 2e9
 LARGEST_READ = 2e8
 
 
@@ -28,6 +29,8 @@ class Region:
     def __init__(self, blocks: Product) -> None:
         self.blocks = blocks.domain()
         self.is_bounded = self.blocks.has_linear_oracle
+        # A user's oracle may take only some costs: a shortest path needs positive ones.
+        self.takes_any_cost = not any(isinstance(block, UserOracle) for block in self.blocks.blocks)
 
     @cached_property
     def diameter(self) -> float:
@@ -35,9 +38,9 @@ class Region:
         return length(np.array([diameter(block) for block in self.blocks.blocks]))
 
     def ranges(self, matrix: LinearMap, offset: Array) -> tuple[Array, Array] | None:
-        """Bounds on each entry of matrix·x + offset. None if the map is too large to read."""
+        """Bounds on each entry of matrix·x + offset. None if the map or the set cannot be read."""
         height, width = matrix.shape
-        if min(matrix.stored_entries, height * width) > LARGEST_READ:
+        if min(matrix.stored_entries, height * width) > LARGEST_READ or not self.takes_any_cost:
             return None
         is_sparse = matrix.stored_entries <= CHUNK_ENTRIES
         lower, upper = offset.astype(float), offset.astype(float)
@@ -66,6 +69,15 @@ def _least(block: Block, rows: sp.csr_array, asks_oracle: bool) -> Array:
         least = np.maximum(least, rows @ block.base.lower + steepest * spent)
         if block.is_simplex:
             return least
+    if isinstance(block, Ball) and len(block.radii) == 1:
+        sizes = abs(rows @ sp.diags_array(block.radii[0]))
+        reach = sizes.max(axis=1).toarray().ravel()
+        if block.q > 1:
+            dual, shares = block.q / (block.q - 1), sp.diags_array(1 / np.maximum(reach, TINY)) @ sizes
+            reach = reach * shares.power(dual).sum(axis=1) ** (1 / dual)
+        least = np.maximum(least, rows @ block.centre[0] - reach)
+        if block.base.is_plain:
+            return least
     if asks_oracle:
         for position in np.flatnonzero(np.diff(rows.indptr)):
             row, entries = np.zeros(block.size), slice(*rows.indptr[position : position + 2])
@@ -78,7 +90,7 @@ def _least(block: Block, rows: sp.csr_array, asks_oracle: bool) -> Array:
 
 def diameter(block: Block) -> float:
     """An upper bound on the Euclidean diameter of a set."""
-    if not block.has_linear_oracle:
+    if not block.has_linear_oracle or isinstance(block, UserOracle):
         return np.inf
     lower, upper = block.extent()
     across = min(length(upper - lower), _diameter_by_shape(block))

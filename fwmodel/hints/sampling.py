@@ -24,7 +24,7 @@ def vertices_of(region: Region, rng: np.random.Generator) -> list[Array]:
     """Random vertices, and two opposite corners, which random costs would never find."""
     size = region.blocks.size
     costs = [np.ones(size), -np.ones(size), *rng.standard_normal((VERTICES, size))]
-    return [region.blocks.minimize_linear(cost) for cost in costs]
+    return [region.blocks.minimize_linear(cost if region.takes_any_cost else np.abs(cost)) for cost in costs]
 
 
 class Samples:
@@ -75,7 +75,7 @@ class Samples:
             near = x + 1e-3 * (towards - x)
             change = gradient_at(self.smooth, near) - gradient
             self._compare(point, (near, gradient + change))
-            if not 0 < length(change) < np.inf:
+            if not (0 < length(change) < np.inf and self.region.takes_any_cost):
                 return
             if blocks.has_prox:
                 reach = 0.1 * length(towards - x) / length(change)

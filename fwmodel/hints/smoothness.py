@@ -14,7 +14,7 @@ from fwmodel.smooth.terms import Smooth, Term
 
 
 class _Unreadable(Exception):
-    """A term's map is too large for its range to be found."""
+    """The range of a term's argument cannot be found."""
 
 
 class Smoothness:

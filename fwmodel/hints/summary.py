@@ -160,6 +160,10 @@ class Hints:
         answers = {name: getattr(self, name) for name in names}
         return answers | {name: getattr(self, name) for name in ("_wrapper", "_sense", "_is_convex")}
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Hints":
+        """Nothing in it can be changed, and sharing it keeps it lazy."""
+        return self
+
     def _mark(self, name: str) -> str:
         source = self.sources.get(name, "proved")
         return "" if source == "proved" else f" ({source})"
