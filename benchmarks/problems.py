@@ -4,6 +4,7 @@ A builder takes a random generator and returns a CVXPY problem. Its other argume
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -64,7 +65,7 @@ def weak_entropy_simplex(rng: Generator, m: int = 500) -> cp.Problem:
     return _entropic_fit(matrix, rng.uniform(0, 1, m), 1.5, 1.0)
 
 
-def simplex_fit(matrix: Array, target: Array) -> cp.Problem:
+def simplex_fit(matrix: Any, target: Array) -> cp.Problem:
     weights = cp.Variable(matrix.shape[1], nonneg=True)
     return cp.Problem(cp.Minimize(cp.sum_squares(matrix @ weights - target)), [cp.sum(weights) == 1])
 
@@ -150,7 +151,7 @@ def correlated_box_least_squares(rng: Generator, m: int = 2000, n: int = 1000) -
     return box_fit(*_with_box_target(rng, correlated(rng, m, n, 0.99) * np.logspace(0, -1.5, n)))
 
 
-def lasso_fit(matrix: Array | sp.sparray, target: Array, penalty: float | cp.Parameter) -> cp.Problem:
+def lasso_fit(matrix: Any, target: Array, penalty: float | cp.Expression) -> cp.Problem:
     x = cp.Variable(matrix.shape[1])
     return cp.Problem(cp.Minimize(0.5 * cp.sum_squares(matrix @ x - target) + penalty * cp.norm1(x)))
 
@@ -176,7 +177,7 @@ def sparse_lasso(rng: Generator, m: int = 2000, n: int = 10_000) -> cp.Problem:
     return lasso_fit(matrix, target, 0.005 * np.abs(matrix.T @ target).max())
 
 
-def _completion(rng: Generator, truth: Array, observed_share: float) -> cp.Problem:
+def completion(rng: Generator, truth: Array, observed_share: float) -> cp.Problem:
     mask = (rng.random(truth.shape) < observed_share).astype(float)
     noisy = truth + 0.1 * rng.standard_normal(truth.shape)
     estimate = cp.Variable(truth.shape)
@@ -185,13 +186,13 @@ def _completion(rng: Generator, truth: Array, observed_share: float) -> cp.Probl
 
 
 def matrix_completion(rng: Generator, n: int = 150, rank: int = 3) -> cp.Problem:
-    return _completion(rng, rng.standard_normal((n, rank)) @ rng.standard_normal((rank, n)), 0.3)
+    return completion(rng, rng.standard_normal((n, rank)) @ rng.standard_normal((rank, n)), 0.3)
 
 
 def sparse_matrix_completion(rng: Generator, n: int = 150, rank: int = 8) -> cp.Problem:
     """Half as many observations, of a matrix whose singular values span two decades."""
     left = rng.standard_normal((n, rank)) * np.logspace(0.5, -1.5, rank)
-    return _completion(rng, left @ rng.standard_normal((rank, n)), 0.15)
+    return completion(rng, left @ rng.standard_normal((rank, n)), 0.15)
 
 
 def _design(points: Array) -> cp.Problem:
@@ -275,7 +276,7 @@ _FAMILIES: list[tuple[Builder, Builder, dict[str, int]]] = [
     (l1_logistic, raw_l1_logistic, {"m": 80, "n": 30}),
     (box_least_squares, correlated_box_least_squares, {"m": 60, "n": 30}),
     (lasso, sparse_lasso, {"m": 40, "n": 100}),
-    (matrix_completion, sparse_matrix_completion, {"n": 15}),
+    (matrix_completion, sparse_matrix_completion, {"n": 17, "rank": 1}),
     (d_optimal_design, correlated_d_optimal_design, {"n": 40, "d": 4}),
     (unmixing, similar_unmixing, {"bands": 20, "k": 4, "pixels": 30}),
     (log_optimal, mixture_log_optimal, {"m": 60, "n": 20}),

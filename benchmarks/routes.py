@@ -58,7 +58,7 @@ SETS: dict[str, Callable[[np.random.Generator], Feasible]] = {
     "rows_3x200": partial(dense_rows, size=200, count=3),
     "rows_60x30": partial(dense_rows, size=30, count=60),
     "rows_200x400": partial(dense_rows, size=400, count=200),
-    "rows_600x1000": partial(dense_rows, size=1000, count=600),
+    "rows_350x600": partial(dense_rows, size=600, count=350),
     "assignment_10": partial(assignment, order=10),
     "assignment_100": partial(assignment, order=100),
     "transport_10": partial(transport, order=10),
