@@ -101,3 +101,8 @@ class Model:
     @property
     def size(self) -> int:
         return self.blocks.size
+
+    @property
+    def floor(self) -> float:
+        """A lower bound on φ without its linear part, possibly −∞."""
+        return self.smooth.floor() + self.blocks.floor() + sum(part.block.floor() for part in self.couplings)

@@ -76,7 +76,7 @@ def rearrange(atom: Any, forms: list[Form]) -> Form:
     for argument in atom.args:
         places.append(positions(argument.shape) + start if start else positions(argument.shape))
         start += argument.size
-    return stack(forms).take(np.asarray(atom.numeric(places), dtype=np.int64).ravel())
+    return stack(forms).repeated(np.asarray(atom.numeric(places), dtype=np.int64).ravel())
 
 
 def addition(atom: Any, forms: list[Form]) -> Form:

@@ -102,12 +102,15 @@ def xexp(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
     return graph.apply(elementwise.XExp(), form)
 
 
-def broadcast_all(atom: Any, arguments: list[Value]) -> list[Form]:
-    return [broadcast(as_real(value), part.shape, atom.shape) for value, part in zip(arguments, atom.args)]
+def broadcast_all(graph: Graph, atom: Any, arguments: list[Value]) -> list[Form]:
+    return [
+        graph.settled(broadcast(as_real(value), part.shape, atom.shape))
+        for value, part in zip(arguments, atom.args)
+    ]
 
 
 def relative_entropy(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
-    x, y = broadcast_all(atom, arguments)
+    x, y = broadcast_all(graph, atom, arguments)
     if any(side.is_constant and side.offset.min() < 0 for side in (x, y)):
         raise Infeasible(f"{graph.label} has a negative constant argument")
     if x.is_constant:
@@ -124,7 +127,7 @@ def relative_entropy(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
 
 
 def kl_divergence(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
-    x, y = broadcast_all(atom, arguments)
+    x, y = broadcast_all(graph, atom, arguments)
     return add([relative_entropy(graph, atom, arguments), -x, y])
 
 
@@ -209,7 +212,7 @@ def extreme_of_arguments(sign: float) -> Rule:
 
     def rule(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
         forms = sorted(
-            (form.scaled(sign) for form in broadcast_all(atom, arguments)),
+            (form.scaled(sign) for form in broadcast_all(graph, atom, arguments)),
             key=lambda form: not form.is_constant,
         )
         if len(forms) == 2 and forms[0].is_constant:

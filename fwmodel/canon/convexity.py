@@ -33,6 +33,18 @@ class Pressure:
             if self.graph.has_nodes(condition.form):
                 self.press(condition.form, True, condition.cone != Cone.NONPOSITIVE)
 
+    def _trend(self, node: Node) -> Array:
+        argument = node.argument
+        trend = node.function.trend(*self.graph.interval(argument, self.lower))
+        if argument.products and not trend.all() and self.graph.has_nodes(argument):
+            # `interval` gives up on a large matrix, whose signs may be what makes the problem convex.
+            return (
+                node.function.trend(*self.graph.interval(argument.flattened(), self.lower))
+                if argument.stored_entries < np.inf
+                else trend
+            )
+        return trend
+
     def pass_down(self, to_variables: bool = False) -> list[Node]:
         """Carry the pressure through the nodes. Returns those that are pressed against their curvature."""
         faults = []
@@ -43,7 +55,7 @@ class Pressure:
             ):
                 faults.append(node)
             if (to_variables or self.graph.has_nodes(node.argument)) and (down.any() or up.any()):
-                trend = function.trend(*self.graph.interval(node.argument, self.lower))
+                trend = self._trend(node)
                 if node.is_divisible:
                     down, up = np.repeat(down, function.width), np.repeat(up, function.width)
                 else:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fwmodel.arrays import Array
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Cone, Graph, Node
-from fwmodel.canon.ranges import column_bounds
+from fwmodel.canon.ranges import column_bounds, is_linear
 from fwmodel.canon.values import packed_symmetric
 from fwmodel.smooth.elementwise import Log, NegativeEntropy, Power
 from fwmodel.smooth.formula import Formula
@@ -66,9 +67,9 @@ def fold_pinned_roots(graph: Graph) -> None:
     roots = [node for node in roots if not node.argument.products]
     if not roots:
         return
-    bounds, zeros = column_bounds(graph), {}
+    (lower, upper), zeros = _forced_bounds(graph), {}
     for node in roots:
-        most = graph.interval(node.argument, bounds.least, bounds.most)[1]
+        most = graph.interval(node.argument, lower, upper)[1]
         runs = np.flatnonzero(most.reshape(node.columns.size, -1).min(axis=1) <= 0)
         if runs.size:
             pinned = node.subset(runs)
@@ -77,6 +78,19 @@ def fold_pinned_roots(graph: Graph) -> None:
             zeros[pinned] = Form(np.zeros(runs.size))
     graph.rewrite(zeros)
     graph.prune()
+
+
+def _forced_bounds(graph: Graph) -> tuple[Array, Array]:
+    """The columns' bounds, closed up where a row holds only at one corner, as in x ≥ 0 and Σx ≤ 0."""
+    bounds = column_bounds(graph)
+    lower, upper = bounds.least.copy(), bounds.most.copy()
+    for condition in graph.conditions:
+        if is_linear(graph, condition) and not condition.form.products:
+            for form in (condition.form, -condition.form)[: 1 + (condition.cone == Cone.ZERO)]:
+                is_forced = (graph.interval(form, bounds.least, bounds.most)[0] == 0)[form.rows]
+                low, high = form.cols[is_forced & (form.vals > 0)], form.cols[is_forced & (form.vals < 0)]
+                upper[low], lower[high] = bounds.least[low], bounds.most[high]
+    return lower, upper
 
 
 def imply_bounds(graph: Graph, unread: list[Node]) -> None:

@@ -13,6 +13,7 @@ from fwmodel.canon.ranges import column_bounds
 from fwmodel.linear import Dense
 
 MOST_ROUNDS = 12
+MOST_STATES = 5000
 MOST_CONDENSED_ENTRIES = 4_000_000
 # Unrolling an unstable recurrence would make the problem this many times worse conditioned, squared.
 MOST_GROWTH = 1e4
@@ -145,7 +146,7 @@ def _eliminate(
 def _unroll_recurrences(graph: Graph, reserved: Index) -> None:
     """States that follow from earlier states and from constrained inputs become functions of the inputs."""
     conditions = [part for part in graph.conditions if part.cone == Cone.ZERO]
-    if len(conditions) != 1 or (form := conditions[0].form).products or not 1 < form.size <= 5000:
+    if len(conditions) != 1 or (form := conditions[0].form).products or not 1 < form.size <= MOST_STATES:
         return
     is_free = (Usage(graph, reserved).ties == 0)[form.cols]
     if not is_free.any():

@@ -132,6 +132,14 @@ class Form:
                 products.append((compose(gather(index, self.size), linear_map), columns))
         return _built(self.offset[index], parts, products)
 
+    def repeated(self, index: Index) -> "Form":
+        """Like `take`, but a long row that is taken many times, as in x − mean(x), is stored once."""
+        if index.size > self.size and self.counts[index].sum() > FEW_SPARSE_ENTRIES + 8 * (
+            index.size + self.cols.size
+        ):
+            return self.mapped(gather(index, self.size))
+        return self.take(index)
+
     def spread(self, target: Index, size: int) -> "Form":
         """Row i is added to row target[i] of a form with `size` rows."""
         if size == self.size and is_range(target):

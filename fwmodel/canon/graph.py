@@ -17,6 +17,7 @@ from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.kinks import Abs, Kinked
 from fwmodel.canon.text import Label
+from fwmodel.canon.values import Refused
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.base import Function
 from fwmodel.smooth.elementwise import Power
@@ -25,6 +26,7 @@ from fwmodel.smooth.grouped import PowerMean
 OBJECTIVE_SLOT = np.array([0])
 UNUSED_SLOT = 1
 ELIMINATED = -2
+MOST_WRITTEN_OUT = 2e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +186,19 @@ class Graph:
         """Products never read a node's output, so the listed entries tell."""
         return bool(form.cols.size) and bool(self.owner[form.cols].max() >= 0)
 
+    def settled(self, form: Form) -> Form:
+        """With the products that read a node's output written out, since `has_nodes` looks no further."""
+        curved = [product for product in form.products if self.owner[product[1]].max() >= 0]
+        if not curved:
+            return form
+        plain = [product for product in form.products if self.owner[product[1]].max() < 0]
+        hidden = Form(np.zeros(form.size), products=curved)
+        if hidden.stored_entries > MOST_WRITTEN_OUT:
+            raise Refused(
+                "it applies a very large matrix to a nonlinear expression", "Sum over the matrix first"
+            )
+        return Form(form.offset, (form.rows, form.cols, form.vals), plain) + hidden.flattened()
+
     def nodes_in(self, form: Form) -> list[int]:
         owners = self.owner[form.cols]
         if not owners.size or (top := int(owners.max())) < 0:
@@ -233,7 +248,7 @@ class Graph:
             if form.is_constant or place[form.columns].max() < 0:
                 return form
             uses.append((form, slots))
-            return form.substituted(place, definition)
+            return self.settled(form.substituted(place, definition))
 
         def gradient(pulls: Array) -> Array:
             total = np.zeros(width)

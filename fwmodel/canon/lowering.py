@@ -150,16 +150,9 @@ class _Walk:
         return self._settled(rule(graph, expression, arguments))
 
     def _settled(self, value: Value) -> Value:
-        """Later passes look for nodes only among listed entries."""
         if isinstance(value, Complex):
             return Complex(self._settled(value.real), self._settled(value.imag))
-        if isinstance(value, Form) and value.products and self.lowered.graph.owner[value.columns].max() >= 0:
-            if value.stored_entries > 2e8:
-                raise Refused(
-                    "it applies a very large matrix to a nonlinear expression", "Sum over the matrix first"
-                )
-            return value.flattened()
-        return value
+        return self.lowered.graph.settled(value) if isinstance(value, Form) else value
 
     def _variable(self, variable: Any) -> Value:
         if variable.id not in self._variables:
@@ -244,7 +237,7 @@ def _comparison(cone: Cone, sign: float = 1.0) -> Callable[[Graph, Any, list[Val
             sides = [
                 broadcast(part(value), side.shape, shape) for value, side in zip(arguments, constraint.args)
             ]
-            return sides[0] - sides[1] if len(sides) == 2 else sides[0].scaled(sign)
+            return graph.settled(sides[0] - sides[1] if len(sides) == 2 else sides[0].scaled(sign))
 
         if cone == Cone.ZERO and any(map(is_complex, arguments)):
             slots = graph.require(

@@ -23,7 +23,7 @@ def given_sets(unknowns: list[Unknown], oracles: Oracles) -> list[tuple[Index, B
         if not isinstance(variable, cp.Variable):
             raise TypeError(
                 f"The keys of oracles must be Variables, but {variable} is of type "
-                f"{type(variable).__name__}. To give an oracle to an expression, set a new Variable equal to it."
+                f"{type(variable).__name__}. For an expression, set a new Variable equal to it."
             )
         if variable.id not in by_id:
             raise ValueError(

@@ -23,7 +23,7 @@ from fwmodel.oracles.polytope import Polytope
 # Independent polytopes get a model each, which lets their weights move apart, up to this many.
 MOST_POLYTOPES = 32
 # The simplex method takes a few pivots for each row, and each pivot reads up to all the entries.
-MOST_PIVOTING = 2e7
+MOST_PIVOTING = 1e8
 
 
 class Method(Enum):

@@ -151,7 +151,7 @@ def _written_out(graph: Graph, condition: Condition) -> Condition:
         return condition
     if form.stored_entries * kept.size / form.size > 2e5:
         sample = form.take(kept[:: kept.size // 3 + 1]).flattened()
-        if sample.cols.size > 0.3 * sample.size * form.columns.size:
+        if sample.cols.size > 0.3 * sample.size * max(columns.size for _, columns in form.products):
             return condition
     graph.notes["duplicate rows merged"] += form.size - kept.size
     return Condition(condition.cone, form.take(kept).flattened(), condition.slots[kept])

@@ -15,7 +15,7 @@ def tighten_limits(graph: Graph) -> None:
     nested = {position for node in graph.nodes for position in graph.nodes_in(node.argument)}
     for node in (graph.nodes[position] for position in sorted(nested)):
         if isinstance(node.function, Rising | Pos | Largest | LogSumExp):
-            least, most = map(node.function.value, graph.interval(node.argument.flattened()))
+            least, most = map(node.function.value, graph.interval(node.argument))
             graph.lower[node.columns] = np.fmax(graph.lower[node.columns], least)
             graph.upper[node.columns] = np.fmin(graph.upper[node.columns], most)
 

@@ -64,6 +64,9 @@ def describe(expression: Any, depth: int = 6) -> str:
         for part, argument in zip(parts, shown)
     ]
     more = ["…"] * (len(expression.args) > len(shown))
+    if hasattr(expression, "lowering_rule"):
+        # Our own atoms name themselves, here around a stand-in that prints briefly.
+        return expression.copy([cp.Variable(shown[0].shape, name=parts[0])]).name()
     if name in INFIX:
         is_loose = name in ("AddExpression", "Equality", "Inequality")
         return INFIX[name].join((parts if is_loose else tight) + more).replace("+ -", "- ")

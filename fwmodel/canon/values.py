@@ -78,7 +78,7 @@ def as_real(value: Value) -> Form:
 def broadcast(form: Form, shape: tuple[int, ...], target: tuple[int, ...]) -> Form:
     if form.size == np.prod(target, dtype=int):
         return form
-    return form.take(np.broadcast_to(np.arange(form.size).reshape(shape), target).ravel())
+    return form.repeated(np.broadcast_to(np.arange(form.size).reshape(shape), target).ravel())
 
 
 def packed_symmetric(value: Value, order: int) -> tuple[Form, Symmetric]:

@@ -12,7 +12,7 @@ from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradien
 from fwmodel.oracles.penalties import Entropy
 from fwmodel.oracles.search import Trial, find_multiplier, find_multipliers
 from fwmodel.oracles.separable import Separable
-from fwmodel.oracles.thresholds import shrink, threshold
+from fwmodel.oracles.thresholds import capped_threshold, shrink, threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +165,13 @@ class Budget(Block):
         if self._is_uncapped and not (base.curved or base.kink) and metric.all():
             heights = rows * (anchor - cost / metric - base.lower).reshape(shape)
             return threshold(heights, rows**2 / metric.reshape(shape), target - self._spent_at_corner)
+        if shape[1] <= 600 and not (base.curved or base.kink) and metric.all() and base.held.all():
+            ends = [rows * bound.reshape(shape) for bound in base.extent()]
+            heights, rates = rows * (anchor - cost / metric).reshape(shape), rows**2 / metric.reshape(shape)
+            if np.isfinite(
+                guess := capped_threshold(heights, rates, np.minimum(*ends), np.maximum(*ends), target)
+            ).all():
+                return guess
         if self._is_exponential and base.curved:
             # The answer without the proximal term, which matters only for entries that are large.
             scores = (-cost / base.curved.weights - 1).reshape(shape)

@@ -125,7 +125,7 @@ class Program:
         return bool(self._highs.getModelStatus().name == "kInfeasible")
 
     def is_bounded(self) -> bool:
-        """A ray leaves some one-sided bound behind, or else lies in a line, which a random cost falls along."""
+        """A ray leaves a one-sided bound behind, or lies in a line, along which a random cost falls."""
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         costs = [has_upper.astype(float) - has_lower]
         if not (has_lower | has_upper).all():
@@ -190,7 +190,7 @@ class Program:
 
 
 def _scales(polytope: Polytope) -> tuple[Array, Array]:
-    """Powers of two that bring the entries, and then the limits, near one. HiGHS's tolerances are absolute."""
+    """Powers of two that bring the entries and limits near one, since HiGHS's tolerances are absolute."""
     entries = polytope.matrix.tocoo()
     logs, (height, width) = np.log2(np.abs(entries.data)), entries.shape
     rows, columns = np.zeros(height), np.zeros(width)

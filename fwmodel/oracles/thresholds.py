@@ -79,3 +79,22 @@ def _short_rows(heights: Array, rates: Array, total: Array) -> Array:
         kept[:] = above
         tops, slopes = np.einsum("ij,ij->j", heights, kept), np.einsum("ij,ij->j", rates, kept)
         level = np.fmax(level, (tops - total) / slopes)
+
+
+def capped_threshold(heights: Array, rates: Array, least: Array, most: Array, total: Array) -> Array:
+    """For each row, about the μ with Σ clip(heights − μ·rates, least, most) = total. Limits are finite.
+
+    Where a whole interval of μ will do, as at a vertex, this is its middle.
+    """
+    breaks = np.hstack([(heights - most) / rates, (heights - least) / rates])
+    starts = np.arange(0, breaks.size, breaks.shape[1])
+    order = breaks.argsort(axis=1) + starts[:, None]
+    breaks, slopes = breaks.take(order), np.hstack([rates, -rates]).take(order).cumsum(axis=1)
+    falls = np.zeros(breaks.shape)
+    falls[:, 1:] = (slopes[:, :-1] * (breaks[:, 1:] - breaks[:, :-1])).cumsum(axis=1)
+    wanted, level = row_sums(most) - total, 0.0
+    for nudged in (wanted * (1 - 1e-14), wanted * (1 + 1e-14)):
+        last = np.clip((falls < nudged[:, None]).sum(axis=1) - 1, 0, breaks.shape[1] - 2) + starts
+        beyond = np.fmax((nudged - falls.take(last)) / slopes.take(last), 0.0)
+        level = level + np.minimum(breaks.take(last) + beyond, breaks.take(last + 1)) / 2
+    return np.asarray(level)

@@ -147,7 +147,7 @@ class MatrixProduct(MatrixFunction):
     def gradient(self, z: Array, weights: Array) -> Array:
         left, right = self._factors(z)
         pull = weights.reshape(*weights.shape[:-1], self.height, self.breadth)
-        parts = [pull @ right.swapaxes(-1, -2), left.swapaxes(-1, -2) @ pull]
+        parts = [pull @ right.swapaxes(-1, -2), (pull.swapaxes(-1, -2) @ left).swapaxes(-1, -2)]
         return np.concatenate([part.reshape(*part.shape[:-2], -1) for part in parts], axis=-1)
 
     def bend(self, z: Array, weights: Array, directions: Array) -> Array:

@@ -73,7 +73,7 @@ class ActiveSet(Corrector, ABC):
         ]
 
     def _settle(self, near: Point, x: Array, hulls: list[Hull]) -> Point | None:
-        """The point, made afresh from the weights so that the two never drift apart. None if it is outside."""
+        """The point, made afresh so that it never drifts from the weights. None if it is outside."""
         hulls = [hull.aged(self.memory) for hull in hulls]
         point = near.objective.at(near.objective.clip(combined(x, hulls)))
         if not is_inside(point):

@@ -152,6 +152,4 @@ class Automatic(NewtonCorrector):
 
 def resting_mostly(segment: Segment) -> bool:
     """Whether the vertex is a corner of a polytope, rather than a point on a curved boundary."""
-    return (
-        2 * np.count_nonzero(resting(segment.start.objective.blocks, segment.vertex)) >= segment.vertex.size
-    )
+    return bool(2 * resting(segment.start.objective.blocks, segment.vertex).sum() >= segment.vertex.size)

@@ -66,12 +66,14 @@ def find_start(model: Model, guess: Array | None, seed: int, monitor: Monitor) -
 
 
 def _project(objective: Objective, x: Array) -> Array:
-    zeros = np.zeros(x.size)
+    """Distances are measured in each entry's own range, so that its units do not matter."""
+    zeros, widths = np.zeros(x.size), objective.upper - objective.lower
+    metric = np.where((widths > 1e-100) & (widths < 1e100), widths**-2.0, 1.0)
 
     def nearest(block: Block, where: slice) -> Array:
         if not block.has_prox:
-            return block.minimize_linear(zeros[where] + 1)
-        return block.domain().prox(zeros[where], x[where], block.conform(zeros[where] + 1)).point
+            return block.minimize_linear(zeros[where])
+        return block.domain().prox(zeros[where], x[where], block.conform(metric[where])).point
 
     return objective.clip(objective.blocks.join(nearest))
 

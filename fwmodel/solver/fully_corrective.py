@@ -24,7 +24,7 @@ from fwmodel.solver.stopping import Goal
 
 MOST_INNER_ITERATIONS = 20
 # The gap over the listed vertices is cut to this share of the last gap over the whole set.
-INNER_SHARE = 0.05
+INNER_SHARE = 0.2
 
 
 class Restriction:

@@ -63,14 +63,11 @@ def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: 
 def dual_forces(model: Model, outcome: Outcome) -> tuple[Forces, list[Array], bool]:
     """What the duals are made from: the forces of g, the multipliers of h, and whether φ counts as flat.
 
-    A norm at zero needs no constraint to hold it there, and its infinite slope would blow round-off up.
+    A loss at zero needs no constraint to hold it there, whatever forces the solve happened to end with.
     """
     assert outcome.point
-    is_flat = (
-        bool(model.wrapper.layers)
-        and outcome.ending == Ending.CONVERGED
-        and 0 <= outcome.value <= 2 * outcome.gap
-    )
+    is_zero = outcome.ending == Ending.CONVERGED and 0 <= outcome.value <= 2 * outcome.gap
+    is_flat = is_zero and model.floor == 0 and not model.smooth.linear.any()
     return _block_forces(outcome.point), outcome.multipliers, is_flat
 
 

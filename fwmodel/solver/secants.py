@@ -37,7 +37,7 @@ class Secants:
         self._extras = {position: factor * extra for position, extra in self._extras.items()}
 
     def learn(self, segment: Segment, size: float) -> bool:
-        """Look along the segment beyond `size`. Returns whether any entry turned out stiffer than it seemed."""
+        """Look along the segment beyond `size`. Returns whether any entry was stiffer than it seemed."""
         start, has_learned = segment.start, False
         reaches = np.unique(np.minimum(size * REACHES, 1.0))
         for position, term in enumerate(start.objective.smooth.terms):

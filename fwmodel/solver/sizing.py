@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fwmodel.arrays import Array
+from fwmodel.linear import LinearMap
 from fwmodel.model import Coupling, Model
 from fwmodel.oracles.separable import Separable
 from fwmodel.solver.objective import Objective
@@ -20,14 +21,7 @@ class Sizing:
             (term.map, term.offset) for term in model.smooth.terms
         ]
         lower, upper = model.blocks.extent()
-        shape = np.ones(x.size)
-        for _ in range(3):
-            energy = np.zeros(x.size)
-            for linear_map, _offset in parts:
-                rows = linear_map.row_energy(shape**2)
-                energy += linear_map.column_energy(np.where(rows > 0, 1 / rows, 0.0))
-            shape = np.where(energy > 0, energy**-0.5, 0.0)
-            shape = np.where(shape > 0, shape, np.median(shape[shape > 0]) if shape.any() else 1.0)
+        shape = _balanced([linear_map for linear_map, _ in parts], upper - lower)
         ratios = [np.abs(x) / shape]
         ratios += [np.abs(offset) / np.sqrt(linear_map.row_energy(shape**2)) for linear_map, offset in parts]
         ratios = [ratio[(ratio > 0) & (ratio < np.inf)] for ratio in ratios]
@@ -69,6 +63,30 @@ class Sizing:
             coupling.block.conform((own / size.size if own else 3 * total / max(constrained, 1)) / size**2)
             for coupling, size, own in zip(couplings, sizes, ranges)
         ]
+
+
+def _balanced(maps: list[LinearMap], widths: Array) -> Array:
+    """Sizes for the entries of x at which each map's columns are alike, whatever the units of either."""
+    shape = _consensus(
+        [linear_map.column_energy(np.ones(linear_map.shape[0])) for linear_map in maps], widths
+    )
+    rows = [linear_map.row_energy(shape**2) for linear_map in maps]
+    energies = [
+        linear_map.column_energy(np.where(size > 0, 1 / size, 0.0)) for linear_map, size in zip(maps, rows)
+    ]
+    return _consensus(energies, widths)
+
+
+def _consensus(energies: list[Array], widths: Array) -> Array:
+    """Fit log energy[map, column] = level[map] − 2·log size[column], over the columns that each map reads."""
+    logs = np.log([*energies, widths**-2.0])
+    is_known = np.isfinite(logs)
+    logs = np.where(is_known, logs, 0.0)
+    levels = logs.sum(axis=1) / np.maximum(is_known.sum(axis=1), 1)
+    for _ in range(6):
+        columns = ((logs - levels[:, None]) * is_known).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
+        levels = ((logs - columns) * is_known).sum(axis=1) / np.maximum(is_known.sum(axis=1), 1)
+    return np.exp(-columns / 2)
 
 
 def _range(coupling: Coupling, sizes: Array) -> float:

@@ -40,7 +40,7 @@ class WorkingSet:
             np.abs(proximal.point - self.x) * np.sqrt(self.metric),
             ~resting(self.blocks, self.x),
         )
-        entering, support = np.flatnonzero((moves > 0) & ~is_chosen), np.count_nonzero(is_chosen)
+        entering, support = np.flatnonzero((moves > 0) & ~is_chosen), int(np.count_nonzero(is_chosen))
         room = max(FEWEST_ENTERING, support // 2)
         is_chosen[
             entering if entering.size <= room else entering[np.argpartition(-moves[entering], room)[:room]]

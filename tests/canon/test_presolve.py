@@ -100,7 +100,7 @@ TRAPS = {
     "epigraph in an equality": lambda x, y, t: minimize(t + fit(x), [cp.norm1(x) <= t, t + x[0] == 2]),
     "stacked epigraphs": lambda x, y, t: minimize(t + fit(x), [cp.abs(x) <= y, y <= t]),
     "unused epigraph": lambda x, y, t: minimize(fit(x), [cp.norm(x) <= t]),
-    "unweighted domain": lambda x, y, t: minimize(fit(x) - 0 * cp.sum(cp.sqrt(A[:2] @ x - 1))),
+    "unweighted domain": lambda x, y, t: minimize(fit(x) - 0 * cp.sum(cp.sqrt(x - 0.1))),
     "bounded helper": lambda x, y, t: minimize(fit(y), [y == A[:N] @ x, y >= -0.1, y <= 1, *simplex(x)]),
     "helper in two rows": lambda x, y, t: minimize(fit(x), [y == A[:N] @ x, cp.sum(y) == 1]),
     "helper in a ball": lambda x, y, t: minimize(fit(x), [y == x - 0.2, cp.norm1(y) <= 0.3, *simplex(x)]),
@@ -154,6 +154,17 @@ def test_round_off_is_not_taken_for_infeasibility(scale):
 def test_huge_bound_does_not_hide_infeasibility():
     x = cp.Variable(N, bounds=[0, 1e12])
     assert fw.solve(minimize(fit(x), [cp.sum(x) <= -1])).status == cp.INFEASIBLE
+
+
+def test_row_that_forces_roots_to_zero():
+    x = cp.Variable(N)
+    assert_solves(maximize(cp.sum(cp.sqrt(x)), [x[0] + x[1] <= 0, cp.sum(x) == 1]), 3**0.5, duals=False)
+
+
+def test_epigraph_with_a_large_matrix_in_its_limit():
+    x, y, matrix = cp.Variable(50, bounds=[-1, 1]), cp.Variable(45), normal(45, 50)
+    loss = cp.sum(cp.exp(cp.hstack([y, y / 2]) / 9))
+    assert_solves(minimize(loss, [y >= matrix @ x + cp.square(x[:45])]))
 
 
 @pytest.mark.parametrize("cap", [lambda x: x <= [0, 1, 1, 1, 1], lambda x: x[0] == 0])

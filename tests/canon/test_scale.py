@@ -113,11 +113,24 @@ def test_tall_data_is_not_copied():
     assert problem.status == cp.OPTIMAL
 
 
+def test_likelihood_that_mixes_linear_and_curved_rows_is_not_written_out():
+    matrix, x = cp.Constant(normal(5000, 200)), cp.Variable(200)
+    problem = maximize(cp.sum(cp.multiply(normal(5000) > 0, matrix @ x) - cp.logistic(matrix @ x)))
+    assert peak_bytes(lambda: canonical(problem)) < matrix.value.nbytes / 2
+
+
 def test_memory_is_linear_in_the_entries():
     x = cp.Variable(200_000)
     problem = minimize(cp.sum_squares(x), simplex(x))
     assert peak_bytes(lambda: fw.solve(problem)) < 1000 * x.size
     assert problem.value == pytest.approx(1 / x.size)
+
+
+def test_variance_repeats_no_long_row():
+    x, target = cp.Variable(20_000), normal(20_000)
+    problem = minimize(x.size * cp.var(x) + cp.sum_squares(x - target))
+    assert peak_bytes(lambda: canonical(problem)) < 1000 * x.size
+    assert fw.solve(problem).value == pytest.approx(x.size * target.var() / 2)
 
 
 def test_repeated_column_sums_form_no_kronecker_product():
