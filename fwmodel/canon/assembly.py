@@ -47,6 +47,7 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
     kinked = [summand for summand in summands if isinstance(summand.node.function, Kinked)]
     smooth = [summand for summand in summands if not isinstance(summand.node.function, Kinked)]
     pieces += _place_kinks(regularizers, kinked)
+    territory.enclose(pieces)
     groups += _homeless_bounds(territory)
     is_coupled = bool(pieces or smooth_rows or any(rows.form.size for rows in groups))
     loss = None if is_coupled or linear.any() else _sole_loss(territory, smooth)
@@ -63,7 +64,7 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
         lower, upper = territory.lower.copy(), territory.upper.copy()
         lower[order], upper[order] = blocks.extent()
         pieces += [
-            _as_piece(rows)
+            _as_piece(graph, rows)
             for group in groups
             if (rows := drop_redundant(graph, group, lower, upper)).form.size
         ]
@@ -150,8 +151,7 @@ def _homeless_bounds(territory: Territory) -> list[Rows]:
     for columns in (region.columns for region in territory.regions if not region.takes_bounds):
         columns = columns[np.isfinite(territory.lower[columns]) | np.isfinite(territory.upper[columns])]
         if columns.size:
-            ranges = territory.bounds.subset(columns)
-            groups.append(Rows(Form.of(columns), ranges, territory.graph.label_of(ranges.slots.max(axis=0))))
+            groups.append(Rows(Form.of(columns), territory.bounds.subset(columns)))
     return groups
 
 
@@ -206,7 +206,7 @@ def _blocks(regularizers: Regularizers) -> tuple[Product, Index]:
     return Product([block for _, block in parts]), order
 
 
-def _as_piece(rows: Rows) -> Piece:
+def _as_piece(graph: Graph, rows: Rows) -> Piece:
     """A finite limit goes into the offset, where it shows the row's scale."""
     least, most = rows.ranges.least, rows.ranges.most
     limit = np.where(np.abs(least) < np.abs(most), least, most)
@@ -215,6 +215,6 @@ def _as_piece(rows: Rows) -> Piece:
         block,
         rows.form.shifted(-limit),
         True,
-        rows.label,
+        graph.label_of(rows.ranges.slots.max(axis=0)),
         lambda pull, values, pulls: rows.ranges.report(pull, pulls),
     )

@@ -71,10 +71,9 @@ class Rows:
 
     form: Form
     ranges: Ranges
-    label: object
 
     def subset(self, rows: Index) -> "Rows":
-        return Rows(self.form.take(rows), self.ranges.subset(rows), self.label)
+        return Rows(self.form.take(rows), self.ranges.subset(rows))
 
 
 def is_linear(graph: Graph, condition: Condition) -> bool:
@@ -199,7 +198,7 @@ def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
     ranges.tighten(items, coefficients, form.offset[live], slots[live], is_equality[live])
     ranges.settle(graph)
     linear = form.take(firsts)
-    return Rows(linear.with_offset(np.zeros(firsts.size)), ranges, graph.label_of(slots))
+    return Rows(linear.with_offset(np.zeros(firsts.size)), ranges)
 
 
 def _are_multiples(form: Form, rows: Index, others: Index) -> Mask:

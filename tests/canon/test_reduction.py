@@ -64,16 +64,20 @@ def canonical_of(objective, **options):
     return compile_problem(cp.Problem(cp.Minimize(objective)), Options.read(options))
 
 
-def height_of(canonical):
-    return max(term.map.shape[0] for term in canonical.model.smooth.terms)
+def shrunk(objective):
+    return reduction.reduced(canonical_of(objective).model)
+
+
+def height_of(model):
+    return max(term.map.shape[0] for term in model.smooth.terms)
 
 
 @pytest.mark.parametrize("name", [*SHRUNK, *KEPT])
 def test_the_objective_is_the_same_function(name):
     objective = {**SHRUNK, **KEPT}[name](cp.Variable(WIDTH), cp.Variable(WIDTH))
     canonical = canonical_of(objective)
-    model = canonical.model
-    assert name == "wide" or (height_of(canonical) <= 6 * WIDTH) == (name in SHRUNK)
+    model = reduction.reduced(canonical.model)
+    assert name == "wide" or (height_of(model) <= 6 * WIDTH) == (name in SHRUNK)
     for x in np.random.default_rng(1).normal(size=(2, model.size)):
         for variable, value in canonical.variables(x):
             variable.value = value
@@ -153,7 +157,7 @@ def test_a_parameter_matrix_is_factored_again():
 def test_the_kept_factor_does_not_keep_the_data_alive():
     constant = cp.Constant(A)
     data = weakref.ref(constant.value)
-    canonical_of(cp.sum_squares(constant @ cp.Variable(WIDTH) - B))
+    shrunk(cp.sum_squares(constant @ cp.Variable(WIDTH) - B))
     del constant
     gc.collect()
     assert data() is None
@@ -165,7 +169,7 @@ def test_memory_stays_small(mean):
     objective = cp.sum_squares(fw.operator(matrix) @ cp.Variable(120) - np.ones(100_000))
     tracemalloc.start()
     try:
-        assert height_of(canonical_of(objective)) == 120
+        assert height_of(shrunk(objective)) == 120
         assert tracemalloc.get_traced_memory()[1] < matrix.nbytes / 2
     finally:
         tracemalloc.stop()
