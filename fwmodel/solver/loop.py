@@ -38,7 +38,7 @@ class Run:
 def minimize(point: Point, rule: StepRule, corrector: Corrector, goal: Goal, monitor: Monitor) -> Run:
     """Minimize f + g from `point`. The gap that is returned was computed afresh at the point returned."""
     objective, point = point.objective, corrector.begin(point)
-    judge, rays = Judge(goal, corrector.patience), RayWatch(point)
+    judge, rays = Judge(goal, corrector.patience, point), RayWatch(point)
     best, lipschitz, ending = point, None, Ending.STOPPED
     try:
         for t in count():

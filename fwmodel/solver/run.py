@@ -11,7 +11,7 @@ from fwmodel.solver.correctors import Corrector
 from fwmodel.solver.feasibility import find_start
 from fwmodel.solver.loop import Ending, minimize
 from fwmodel.solver.monitor import Monitor
-from fwmodel.solver.multipliers import solve_coupled
+from fwmodel.solver.multipliers import Rounds
 from fwmodel.solver.objective import Objective, Point
 from fwmodel.solver.steps import StepRule
 from fwmodel.solver.stopping import Goal, allowed_gap
@@ -46,7 +46,7 @@ def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: 
         return Outcome(Ending.INFEASIBLE)
     if model.couplings:
         tol = settings.gap_reduction or settings.tol
-        run, standing = solve_coupled(model, x, settings.rule, settings.corrector, tol, monitor)
+        run, standing = Rounds(model, x, tol, monitor).solve(settings.rule, settings.corrector)
         value, violation = standing.value, standing.violation
         multipliers = [split.multiplier for split in standing.splits]
     else:

@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array
+from fwmodel.arrays import Array
 from fwmodel.linear import LinearMap
-from fwmodel.smooth.elementwise import AbsPower, Huber, PosPower
-from fwmodel.smooth.grouped import NormPower
+from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.smooth.terms import Term
 from fwmodel.solver.envelope import EnvelopeTerm
 
@@ -50,21 +49,3 @@ def _curvature(term: Term, image: Array, pull: Array, hessian: LinearMap) -> Arr
 def row_magnitudes(linear_map: LinearMap, offset: Array, sizes: Array) -> Array:
     """How large each entry of map·x + offset would be without cancellation, for |x| = sizes."""
     return np.sqrt(np.maximum(linear_map.row_energy(sizes * sizes), 0.0)) + np.abs(offset)
-
-
-def zero_levels(point: "Point") -> tuple[float, float]:
-    """Two sizes below which φ counts as zero: its round-off, and a looser one for slow progress."""
-    smooth, sizes = point.objective.smooth, np.abs(point.x)
-    first_order = abs(smooth.constant) + float(np.abs(smooth.linear) @ sizes) + abs(point.penalty)
-    strict = loose = 0.0
-    for term, image, pull in zip(smooth.terms, point.images, point.pulls):
-        magnitudes = row_magnitudes(term.map, term.offset, sizes)
-        first_order += abs(term.value(image)) + float(np.abs(pull) @ magnitudes)
-        if isinstance(term.function, AbsPower | PosPower | Huber | NormPower):
-            weights = np.abs(term.weights)
-            strict += float(weights @ term.function.value(1e3 * EPSILON * magnitudes))
-            loose += float(weights @ term.function.value(magnitudes))
-        elif term.is_quadratic:
-            uncancelled = float(np.abs(term.hessian(image).diagonal()) @ magnitudes**2)
-            first_order += uncancelled
-    return strict + 16 * EPSILON * first_order, 1e-13 * loose + 1e-12 * first_order

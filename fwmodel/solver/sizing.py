@@ -51,7 +51,7 @@ class Sizing:
         """For each coupling, the penalty at which missing its rows by their own size costs φ's range."""
         couplings, typical = self.model.couplings, np.maximum(self.first, np.abs(x))
         sizes = [self.rows(coupling, x, typical) for coupling in couplings]
-        ranges = [_range(coupling, size) for coupling, size in zip(couplings, sizes)]
+        ranges = [penalty_range(coupling, size) for coupling, size in zip(couplings, sizes)]
         point = objective.at(x)
         total = sum(ranges) + float(np.abs(point.gradient) @ typical)
         total += abs(objective.blocks.value(objective.clip(x + typical)) - point.penalty)
@@ -89,7 +89,7 @@ def _consensus(energies: list[Array], widths: Array) -> Array:
     return np.exp(-columns / 2)
 
 
-def _range(coupling: Coupling, sizes: Array) -> float:
+def penalty_range(coupling: Coupling, sizes: Array) -> float:
     if coupling.is_constraint:
         return 0.0
     signs = np.random.default_rng(0).choice([-1.0, 1.0], sizes.size)

@@ -9,7 +9,7 @@ import numpy as np
 from fwmodel.model import Wrapper
 from fwmodel.solver.certificate import Linearization
 from fwmodel.solver.objective import Point
-from fwmodel.solver.scales import zero_levels
+from fwmodel.solver.zero import Zero
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Gap(NamedTuple):
 class Judge:
     """Follows one run of the loop. `patience` is how many iterations without progress count as a stall."""
 
-    def __init__(self, goal: Goal, patience: int) -> None:
-        self.goal, self.patience = goal, patience
+    def __init__(self, goal: Goal, patience: int, first: Point) -> None:
+        self.goal, self.patience, self._zero = goal, patience, Zero(first)
         self.first_gap = self.first_value = np.nan
         self.caution, self.allowed = 1.0, 0.0
         self._value = self._gap = self._halved = np.inf
@@ -62,6 +62,7 @@ class Judge:
         if not self._count:
             self.first_gap, self.first_value = gap, point.value
         self._count, self._idle, self._since_halved = self._count + 1, self._idle + 1, self._since_halved + 1
+        self._zero.follow(point)
         if gap < 0.9 * self._gap:
             self._gap, self._idle = gap, 0
         if point.value < self._value - 100 * point.value_noise:
@@ -87,15 +88,11 @@ class Judge:
         return Gap(size, is_proved and objective.is_convex, size <= allowed or self._is_zero(point, size))
 
     def _is_zero(self, point: Point, gap: float) -> bool:
-        """No relative test can pass at an optimum of zero: there, value and gap must be round-off."""
         level, fallen = max(abs(point.value), gap), abs(self.first_value - point.value)
-        if level <= max(1e-40 * fallen, 4 * point.value_noise):
+        if level <= 4 * point.value_noise:
             return True
-        is_slow = self._since_halved > 5
-        if is_slow and level <= 1e-24 * fallen:
-            return True
-        looks_small = level <= 1e-10 * max(fallen, self.first_gap) or level <= 1e4 * point.value_noise
-        if not (looks_small or self._idle == 2 or self.is_stalled or self._count % 64 == 0):
+        # The full test reads all the data, so it waits for a sign that it could pass.
+        looks_small = level <= 1e-16 * max(fallen, self.first_gap) or level <= 1e4 * point.value_noise
+        if not (looks_small or self._idle == 2 or self.is_stalled or self._count % 64 == 63):
             return False
-        strict, loose = zero_levels(point)
-        return level <= (max(strict, loose) if is_slow else strict)
+        return level <= self._zero.level(point, self.is_stalled or self._since_halved > 200)

@@ -1,0 +1,62 @@
+"""What counts as zero. No relative test can pass at an optimum of zero, so there φ must be round-off."""
+
+import numpy as np
+
+from fwmodel.arrays import EPSILON, Array
+from fwmodel.smooth.elementwise import AbsPower, Huber, PosPower
+from fwmodel.smooth.grouped import NormPower
+from fwmodel.smooth.terms import Term
+from fwmodel.solver.envelope import EnvelopeTerm
+from fwmodel.solver.objective import Point
+from fwmodel.solver.scales import row_magnitudes
+
+# Shares of its own magnitude at which a residual is zero: as a rule, and once progress has ended.
+VANISHED, NEARLY_VANISHED = 1e3 * EPSILON, 1e-9
+# How far a part that only approaches zero, such as a logistic loss on separable data, must have fallen.
+FALLEN = 1e-20
+
+
+class Zero:
+    """Each row of each term answers for itself, so that one with a huge weight excuses no other."""
+
+    def __init__(self, first: Point) -> None:
+        self._first, self._peak = first, np.abs(first.x)
+
+    def follow(self, point: Point) -> None:
+        np.maximum(self._peak, np.abs(point.x), out=self._peak)
+
+    def level(self, point: Point, is_stuck: bool) -> float:
+        """The size up to which a value or a gap at this point is nothing but round-off."""
+        smooth, sizes = point.objective.smooth, np.abs(point.x)
+        # An entry on its way to zero is measured by where it came from.
+        reach = np.maximum(sizes, np.clip(sizes.max(initial=0.0), 1e-6 * self._peak, self._peak))
+        uncancelled = abs(smooth.constant) + float(np.abs(smooth.linear) @ sizes) + abs(point.penalty)
+        vanished = min(abs(point.penalty), FALLEN**1.5 * abs(self._first.penalty))
+        for position, (term, image, pull) in enumerate(zip(smooth.terms, point.images, point.pulls)):
+            magnitudes, value = row_magnitudes(term.map, term.offset, sizes), abs(term.value(image))
+            uncancelled += value + float(np.abs(pull) @ magnitudes)
+            if isinstance(term.function, AbsPower | PosPower | Huber | NormPower):
+                share = NEARLY_VANISHED if is_stuck else VANISHED
+                vanished += _vanished_rows(term, image, share * row_magnitudes(term.map, term.offset, reach))
+                vanished += float(np.abs(term.weights) @ term.function.value(4 * EPSILON * magnitudes))
+            elif term.is_quadratic:
+                curvature = np.abs(term.hessian(image).diagonal())
+                uncancelled += float(curvature @ magnitudes**2)
+                vanished += min(
+                    value, FALLEN**2 * float(curvature @ row_magnitudes(term.map, 0 * pull, reach) ** 2)
+                )
+            elif not isinstance(term, EnvelopeTerm):
+                vanished += min(value, FALLEN * _natural_size(term, self._first.images[position]))
+        return 1.001 * vanished + (1e3 if is_stuck else 16) * EPSILON * uncancelled
+
+
+def _vanished_rows(term: Term, image: Array, negligible: Array) -> float:
+    return float(
+        np.abs(term.weights) @ np.minimum(term.function.value(image), term.function.value(negligible))
+    )
+
+
+def _natural_size(term: Term, first_image: Array) -> float:
+    """The term's first value, unless the start was far out."""
+    ordinary = np.abs([term.value(first_image), term.value(0 * first_image)])
+    return float(ordinary[ordinary > 0].min(initial=ordinary[0]))
