@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from fwmodel.arrays import Index
-from fwmodel.canon.builders import inner_product, powered
+from fwmodel.canon.builders import powered
 from fwmodel.canon.forms import Form, add, interleave, stack
 from fwmodel.canon.graph import Graph
+from fwmodel.canon.products import inner_product
 from fwmodel.canon.values import (
     Complex,
     Refused,

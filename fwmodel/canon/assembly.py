@@ -7,6 +7,7 @@ import numpy as np
 from fwmodel.arrays import Array, Index
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Graph
+from fwmodel.canon.indices import marked
 from fwmodel.canon.kinks import Kinked
 from fwmodel.canon.memberships import Piece, Report, constraint_pieces, passing_to
 from fwmodel.canon.polytopes import Method, place_polytopes
@@ -182,8 +183,9 @@ def _fix_unread(territory: Territory) -> None:
         part.form for part in graph.conditions if not part.form.is_selection or part.layout
     ]:
         is_unread[form.columns] = False
-    nearest = np.clip(0.0, territory.lower[is_unread], territory.upper[is_unread])
-    territory.lower[is_unread] = territory.upper[is_unread] = nearest
+    if (unread := marked(is_unread)).size:
+        nearest = np.clip(0.0, territory.lower[unread], territory.upper[unread])
+        territory.lower[unread] = territory.upper[unread] = nearest
 
 
 def _blocks(regularizers: Regularizers) -> tuple[Product, Index]:
@@ -191,7 +193,7 @@ def _blocks(regularizers: Regularizers) -> tuple[Product, Index]:
     parts = [
         (region.columns, region.build(regularizers.base(region.columns))) for region in territory.regions
     ]
-    rest = np.flatnonzero((territory.graph.owner[: territory.graph.width] == -1) & (territory.home < 0))
+    rest = marked((territory.graph.owner[: territory.graph.width] == -1) & (territory.home < 0))
     if rest.size:
         base = regularizers.base(rest)
         # Entries with a linear oracle, with a level set, and with neither are certified in different ways.

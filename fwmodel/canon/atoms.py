@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import ParameterError
@@ -14,8 +15,9 @@ from fwmodel.canon.affine import Rule, by_runs, positions
 from fwmodel.canon.domains import require_nonnegative
 from fwmodel.canon.forms import Form, add, interleave, stack
 from fwmodel.canon.graph import Cone, Graph
+from fwmodel.canon.indices import marked
 from fwmodel.canon.kinks import Abs, Largest, Norm, OfSpectrum
-from fwmodel.canon.memo import remembered
+from fwmodel.canon.products import quadratic
 from fwmodel.canon.values import (
     Complex,
     Refused,
@@ -35,7 +37,6 @@ from fwmodel.oracles.layouts import Rectangular
 from fwmodel.smooth import elementwise, grouped
 from fwmodel.smooth.base import Curvature, Elementwise
 from fwmodel.smooth.matrix import MatrixFraction, TraceOf
-from fwmodel.smooth.quadratic import curvature_of
 
 
 def entrywise(function: Elementwise) -> Rule:
@@ -84,8 +85,7 @@ def power(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
 
 def _require_affine_rows_nonnegative(graph: Graph, form: Form) -> None:
     """CVXPY's solvers impose such a domain on an upper bound of each row, which binds affine rows only."""
-    is_curved = np.bincount(form.rows, graph.owner[form.cols] >= 0, form.size) > 0
-    require_nonnegative(graph, form.take(np.flatnonzero(~is_curved)))
+    require_nonnegative(graph, form.take(marked(~graph.rows_with_nodes(form))))
 
 
 def is_requested(norm_atom: Any, p: float) -> bool:
@@ -114,12 +114,12 @@ def relative_entropy(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
     if any(side.is_constant and side.offset.min() < 0 for side in (x, y)):
         raise Infeasible(f"{graph.label} has a negative constant argument")
     if x.is_constant:
-        used = np.flatnonzero(x.offset)
-        require_nonnegative(graph, y.take(np.flatnonzero(x.offset == 0)))
+        used = marked(x.offset)
+        require_nonnegative(graph, y.take(marked(x.offset == 0)))
         logs = graph.apply(elementwise.Log(), y.take(used)).spread(used, x.size) if used.size else x
         return logs.scaled(-x.offset).shifted(xlogy(x.offset, x.offset))
     if y.is_constant:
-        graph.require(Cone.ZERO, x.take(np.flatnonzero(y.offset == 0)))
+        graph.require(Cone.ZERO, x.take(marked(y.offset == 0)))
         return graph.apply(elementwise.NegativeEntropy(), x) - x.scaled(
             np.log(np.where(y.offset > 0, y.offset, 1.0))
         )
@@ -156,19 +156,15 @@ def quad_form(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
         matrix = sp.block_array(blocks, format="csr") if sp.issparse(matrix) else np.block(blocks)
     matrix = matrix.real if is_complex(matrix) else matrix
     matrix = matrix if matrix.ndim == 2 else matrix.reshape(1, 1)
-    if not remembered(matrix, "is symmetric", lambda: _is_symmetric(matrix)):
-        matrix = (matrix + matrix.T) / 2
-    trusted = {"psd_wrap": Curvature.CONVEX, "nsd_wrap": Curvature.CONCAVE}.get(type(atom.args[1]).__name__)
-    if trusted and (trusted * matrix.diagonal()).min() < -1e-8 * np.abs(matrix.diagonal()).max():
-        trusted = None
-    curvature = trusted or remembered(matrix, "curvature", lambda: curvature_of(matrix))
-    return builders.quadratic(graph, form, matrix, curvature)
+    return quadratic(graph, form, matrix, _declared_curvature(atom.args[1]))
 
 
-def _is_symmetric(matrix: Any) -> bool:
-    probe = np.cos(np.arange(matrix.shape[0]) ** 2.0) / np.sqrt(np.abs(matrix.diagonal()) + 1e-300)
-    forward = (matrix @ probe) * probe
-    return bool(np.abs(forward - (probe @ matrix) * probe).max() <= 1e-11 * np.abs(forward).max())
+def _declared_curvature(matrix: Any) -> Curvature:
+    """What a wrapper promises, or what CVXPY checked when a Parameter got its value."""
+    name, attributes = type(matrix).__name__, matrix.attributes if type(matrix) is cp.Parameter else {}
+    if name == "psd_wrap" or attributes.get("PSD"):
+        return Curvature.CONVEX
+    return Curvature.CONCAVE if name == "nsd_wrap" or attributes.get("NSD") else Curvature.UNKNOWN
 
 
 def p_norm(exponent: Callable[[Any], float]) -> Rule:
@@ -234,10 +230,7 @@ def dotsort(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
     form, given = as_real(arguments[0]), dense(arguments[1]).ravel()
     weights = np.sort(np.concatenate([given, np.zeros(form.size - given.size)]))[::-1]
     drops = weights - np.append(weights[1:], 0.0)
-    parts = [
-        builders.largest(graph, form, form.size, k + 1.0).scaled(float(drops[k]))
-        for k in np.flatnonzero(drops)
-    ]
+    parts = [builders.largest(graph, form, form.size, k + 1.0).scaled(float(drops[k])) for k in marked(drops)]
     return add([Form(np.zeros(1)), *parts])
 
 

@@ -1,22 +1,14 @@
 """Nonlinear nodes, built in a normal form so that every spelling of one function gives the same node."""
 
-from typing import Any
-
 import numpy as np
-import scipy.sparse as sp
 
-from fwmodel.arrays import EPSILON
-from fwmodel.canon.forms import Form, add
-from fwmodel.canon.graph import Graph, Node
+from fwmodel.canon.forms import Form
+from fwmodel.canon.graph import Graph
+from fwmodel.canon.indices import marked
 from fwmodel.canon.kinks import Abs, Largest, Norm, Pos
-from fwmodel.canon.values import Refused
-from fwmodel.linear import matrix_map
-from fwmodel.smooth.base import Curvature
-from fwmodel.smooth.elementwise import SQUARE, AbsPower, PosPower
+from fwmodel.canon.nodes import Node
+from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.smooth.grouped import NormPower
-from fwmodel.smooth.quadratic import Quadratic, curvature_of
-
-LARGEST_WRITTEN_OUT = 1e7
 
 
 def multiple_of_node(graph: Graph, form: Form) -> Node | None:
@@ -94,7 +86,7 @@ def norm(graph: Graph, form: Form, p: float, width: int) -> Form:
     """The ℓp norm of each run, for p ≥ 1."""
     if width == form.size and not form.products and form.cols.size:
         # A mask leaves rows of zeros, which would hide that the norm reads plain entries.
-        form = form.take(np.flatnonzero((form.counts > 0) | (form.offset != 0)))
+        form = form.take(marked((form.counts > 0) | (form.offset != 0)))
         width = form.size
     if p == 1 or width == 1:
         return absolute(graph, form).sums(width)
@@ -120,53 +112,3 @@ def largest(graph: Graph, form: Form, width: int, count: float = 1.0) -> Form:
     if count == 1 and node and node.function == Abs() and form.vals.min() > 0:
         return norm(graph, form, np.inf, width)
     return graph.apply(Largest(width, count), form)
-
-
-def quadratic(graph: Graph, form: Form, matrix: Any, curvature: Curvature) -> Form:
-    """formᵀ·matrix·form, for a symmetric matrix."""
-    diagonal = matrix.diagonal()
-    if sp.issparse(matrix):
-        is_diagonal = matrix.count_nonzero() == np.count_nonzero(diagonal)
-    else:
-        is_diagonal = not matrix[0, 1:].any() and np.count_nonzero(matrix) == np.count_nonzero(diagonal)
-    if is_diagonal:
-        return graph.apply(SQUARE, form).total(diagonal)
-    # Stored by columns, a symmetric matrix multiplies a sparse vector by a few contiguous reads.
-    matrix = matrix if sp.issparse(matrix) or matrix.flags.f_contiguous else matrix.T
-    return graph.apply(Quadratic(matrix_map(matrix), curvature), form)
-
-
-def inner_product(graph: Graph, left: Form, right: Form) -> Form:
-    """⟨left, right⟩ as one quadratic, whose curvature can be tested."""
-    if left is right:
-        return powered(graph, left, 2.0).total()
-    columns = np.unique(np.concatenate([left.columns, right.columns]))
-    if not columns.size:
-        return Form(np.array([left.offset @ right.offset]))
-    position, centre = np.full(graph.width, -1), np.zeros(graph.width)
-    position[columns] = np.arange(columns.size)
-    for side in (left, right):
-        # Expanding about a factor's own zero keeps (x − c)ᵀQ(x − c) free of cancellation.
-        if side.is_relabeling:
-            centre[side.cols] = -side.offset / side.vals
-    if left.stored_entries + right.stored_entries == np.inf and columns.size**2 > LARGEST_WRITTEN_OUT:
-        raise Refused(
-            "it multiplies a variable by a large operator's image", "Write it as cp.sum_squares(...)"
-        )
-    maps = [side.to_map(position, columns.size) for side in (left, right)]
-    if left.is_relabeling or right.is_relabeling:
-        thin, other = maps if left.is_relabeling else maps[::-1]
-        is_sparse = other.stored_entries <= 0.05 * columns.size**2
-        product = thin.to_sparse().T @ (other.to_sparse() if is_sparse else other.to_dense())
-    elif max(part.stored_entries for part in maps) <= 0.05 * left.size * columns.size:
-        product = maps[0].to_sparse().T @ maps[1].to_sparse()
-    else:
-        product = maps[0].to_dense().T @ maps[1].to_dense()
-    matrix = (product + product.T) / 2
-    at_centre = []
-    for side in (left, right):
-        value = side.value(centre)
-        at_centre.append(np.where(np.abs(value) <= 64 * EPSILON * np.abs(side.offset), 0.0, value))
-    first_order = [left.shifted(-at_centre[0]).total(at_centre[1]), right.total(at_centre[0])]
-    shifted = Form.of(columns).shifted(-centre[columns])
-    return add([quadratic(graph, shifted, matrix, curvature_of(matrix)), *first_order])

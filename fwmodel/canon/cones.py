@@ -8,6 +8,7 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.canon.forms import Form, interleave
 from fwmodel.canon.graph import Cone, Graph
+from fwmodel.canon.indices import marked
 from fwmodel.canon.values import Value, as_real
 from fwmodel.smooth.grouped import PowerMean, RelativeEntropy
 
@@ -27,7 +28,7 @@ def power_cone(graph: Graph, constraint: Any, arguments: list[Value]) -> Callabl
     exponents = np.broadcast_to(np.ravel(constraint.alpha.value), z.size)
     slots = np.zeros((4, z.size), dtype=np.int64)
     for exponent in np.unique(exponents):
-        rows = np.flatnonzero(exponents == exponent)
+        rows = marked(exponents == exponent)
         mean = PowerMean(0.0, (float(exponent), 1 - float(exponent)))
         node = graph.add_node(mean, interleave([x.take(rows), y.take(rows)]))
         slots[:2, rows] = node.slots.reshape(-1, 2).T

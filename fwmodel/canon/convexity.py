@@ -6,8 +6,9 @@ import numpy as np
 
 from fwmodel.arrays import Array, Mask
 from fwmodel.canon.forms import Form
-from fwmodel.canon.graph import Cone, Graph, Node
+from fwmodel.canon.graph import Cone, Graph
 from fwmodel.canon.kinks import Kinked
+from fwmodel.canon.nodes import Node
 from fwmodel.errors import NotConvex, Obstacle, UnsupportedProblem, refusal
 from fwmodel.smooth.base import Curvature
 
@@ -21,17 +22,17 @@ class Pressure:
 
     def press(self, form: Form, down: Mask | bool, up: Mask | bool) -> None:
         """Record that the form's rows are wanted smaller, larger or both."""
-        down, up = (side if isinstance(side, bool) else side[form.rows] for side in (down, up))
         rises = form.vals > 0
-        self.down[form.cols[np.where(rises, down, up)]] = True
-        self.up[form.cols[np.where(rises, up, down)]] = True
+        for side, same, opposite in ((down, self.down, self.up), (up, self.up, self.down)):
+            if side is not False:
+                is_pressed = True if side is True else side[form.rows]  # type: ignore[index]
+                same[form.cols[rises & is_pressed]] = opposite[form.cols[~rises & is_pressed]] = True
         for _, columns in form.products:
             self.down[columns] = self.up[columns] = True
 
     def press_conditions(self) -> None:
-        for condition in self.graph.conditions:
-            if self.graph.has_nodes(condition.form):
-                self.press(condition.form, True, condition.cone != Cone.NONPOSITIVE)
+        for condition in self.graph.curved_conditions():
+            self.press(condition.form, True, condition.cone != Cone.NONPOSITIVE)
 
     def _trend(self, node: Node) -> Array:
         argument = node.argument
@@ -69,10 +70,13 @@ class Pressure:
 
 
 def faults_of(graph: Graph) -> list[Node]:
-    pressure = Pressure(graph)
-    pressure.press(graph.objective, True, False)
-    pressure.press_conditions()
-    return pressure.pass_down()
+    def compute() -> list[Node]:
+        pressure = Pressure(graph)
+        pressure.press(graph.objective, True, False)
+        pressure.press_conditions()
+        return pressure.pass_down()
+
+    return graph.remembered("faults", compute)
 
 
 def check_convexity(graph: Graph, nonconvex: bool) -> bool:

@@ -7,7 +7,9 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.canon.forms import Form, stack
-from fwmodel.canon.graph import Cone, Graph, Node
+from fwmodel.canon.graph import Cone, Graph
+from fwmodel.canon.indices import marked
+from fwmodel.canon.nodes import Node
 from fwmodel.canon.ranges import column_bounds, is_linear
 from fwmodel.canon.values import packed_symmetric
 from fwmodel.smooth.elementwise import Log, NegativeEntropy, Power
@@ -70,7 +72,7 @@ def fold_pinned_roots(graph: Graph) -> None:
     (lower, upper), zeros = _forced_bounds(graph), {}
     for node in roots:
         most = graph.interval(node.argument, lower, upper)[1]
-        runs = np.flatnonzero(most.reshape(node.columns.size, -1).min(axis=1) <= 0)
+        runs = marked(most.reshape(node.columns.size, -1).min(axis=1) <= 0)
         if runs.size:
             pinned = node.subset(runs)
             graph.label = graph.label_of(pinned.slots)
@@ -106,5 +108,5 @@ def imply_bounds(graph: Graph, unread: list[Node]) -> None:
         elif not is_read:
             require_nonnegative(graph, domain.form)
         elif not domain.form.products and (domain.form.counts == 1).any():
-            require_nonnegative(graph, domain.form.take(np.flatnonzero(domain.form.counts == 1)))
+            require_nonnegative(graph, domain.form.take(marked(domain.form.counts == 1)))
             graph.notes["bounds taken from atoms' domains"] += int((domain.form.counts == 1).sum())

@@ -10,6 +10,7 @@ from fwmodel.canon.convexity import Pressure
 from fwmodel.canon.domains import domain_of
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Condition, Cone, Graph, Undo
+from fwmodel.canon.indices import marked
 from fwmodel.canon.kinks import Abs, Largest, Pos
 from fwmodel.canon.ranges import Ranges, column_bounds
 
@@ -69,7 +70,7 @@ def _table(graph: Graph, conditions: list[Condition]) -> Table:
     parts, start = [], 0
     for form in (condition.form for condition in conditions):
         is_bound = (form.counts[form.rows] == 1) & (not form.products)
-        is_curved = np.bincount(form.rows, graph.owner[form.cols] >= 0, form.size)[form.rows] > 0
+        is_curved = graph.rows_with_nodes(form)[form.rows]
         parts.append((form.rows + start, form.cols, form.vals, is_bound, is_curved))
         start += form.size
     return Table(*map(np.concatenate, zip(*parts)))
@@ -96,7 +97,7 @@ def _batches(graph: Graph, table: Table, sign: float, is_open: Mask, bounds: Ran
     family = graph.family[: graph.width]
     counts = np.bincount(table.column[is_limit], minlength=graph.width)
     kinds = 2 * counts + np.isfinite(bounds.least if sign > 0 else bounds.most)
-    live = np.flatnonzero((graph.owner[: graph.width] == -1) & (family >= 0))
+    live = marked((graph.owner[: graph.width] == -1) & (family >= 0))
     lowest, highest = np.full(family.max() + 1, kinds.max()), np.zeros(family.max() + 1, dtype=np.int64)
     np.minimum.at(lowest, family[live], kinds[live])
     np.maximum.at(highest, family[live], kinds[live])
@@ -115,7 +116,7 @@ def _batches(graph: Graph, table: Table, sign: float, is_open: Mask, bounds: Ran
                 np.maximum.at(latest, table.row[mine], family[table.column[mine]])
                 clashes &= (crowds > 2) | (family[table.column] < latest[table.row])
             chosen &= ~np.isin(family, family[table.column[clashes]])
-        entries = np.flatnonzero(is_limit & chosen[table.column])
+        entries = marked(is_limit & chosen[table.column])
         if entries.size:
             batches.append(entries[np.argsort(table.column[entries], kind="stable")].reshape(-1, kind // 2))
     return batches

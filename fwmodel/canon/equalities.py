@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Condition, Cone, Graph, Undo
+from fwmodel.canon.indices import ends_of, is_distinct, marked, mask_of
 from fwmodel.canon.ranges import column_bounds
 from fwmodel.linear import Dense
 
@@ -67,9 +68,9 @@ def eliminate_equalities(graph: Graph, reserved: Index) -> None:
 
 def _eliminate_from(graph: Graph, condition: Condition, reserved: Index) -> bool:
     form = condition.form
-    families = (form.rows << 32) + graph.family[form.cols]
-    if form.size == 1 and form.cols.size > 1 and families.min() == families.max():
+    if form.counts.min() > 1 and len(set(ends_of(graph.family[form.cols]))) == 1:
         return False
+    families = (form.rows << 32) + graph.family[form.cols]
     _, groups, sizes = np.unique(families, return_inverse=True, return_counts=True)
     is_lone = sizes[groups] == 1
     if not is_lone.any():
@@ -81,7 +82,7 @@ def _eliminate_from(graph: Graph, condition: Condition, reserved: Index) -> bool
     if not pivots.size:
         return False
     rows, columns, coefficients = form.rows[pivots], form.cols[pivots], form.vals[pivots]
-    rest = form.only(~_marked(pivots, form.cols.size)).take(rows)
+    rest = form.only(~mask_of(pivots, form.cols.size)).take(rows)
     # Dividing, rather than scaling by a reciprocal, gives fixed entries their exact value.
     definition = rest.scaled(-1 / coefficients).with_offset(0.0 - rest.offset / coefficients)
     graph.notes[note] += pivots.size
@@ -94,7 +95,7 @@ def _fixed(form: Form, usage: Usage) -> Index:
     if form.products:
         return form.rows[:0]
     is_kept = (usage.in_shapes | usage.in_runs | usage.in_products)[form.cols]
-    entries = np.flatnonzero((form.counts[form.rows] == 1) & ~is_kept)
+    entries = marked((form.counts[form.rows] == 1) & ~is_kept)
     return np.sort(entries[np.unique(form.cols[entries], return_index=True)[1]])
 
 
@@ -117,7 +118,7 @@ def _helpers(form: Form, usage: Usage, is_lone: Mask) -> Index:
         (ties == 0) | ((ties == 1) & (is_slack | is_coupling)) | ((ties == 2) & is_slack & (rivals == 2))
     )
     is_worthwhile |= (counts == 2) & (ties >= 2)
-    entries = np.flatnonzero(is_apart & is_worthwhile & (rivals <= 2))
+    entries = marked(is_apart & is_worthwhile & (rivals <= 2))
     entries = entries[np.argsort(~is_slack[entries], kind="stable")]
     return entries[np.unique(form.rows[entries], return_index=True)[1]]
 
@@ -131,7 +132,7 @@ def _eliminate(
     multipliers: Callable[[Array], Array],
 ) -> None:
     bounds = column_bounds(graph).subset(columns)
-    graph.replace_condition(condition, _marked(rows, condition.form.size))
+    graph.replace_condition(condition, mask_of(rows, condition.form.size))
     gradient = graph.substitute(columns, definition)
 
     def restore(values: Array) -> None:
@@ -147,6 +148,8 @@ def _unroll_recurrences(graph: Graph, reserved: Index) -> None:
     """States that follow from earlier states and from constrained inputs become functions of the inputs."""
     conditions = [part for part in graph.conditions if part.cone == Cone.ZERO]
     if len(conditions) != 1 or (form := conditions[0].form).products or not 1 < form.size <= MOST_STATES:
+        return
+    if is_distinct(form.cols):  # No row reads what another row settles.
         return
     is_free = (Usage(graph, reserved).ties == 0)[form.cols]
     if not is_free.any():
@@ -180,7 +183,7 @@ def _triangular_part(form: Form) -> tuple[Index, Index]:
     # When one column is left in a row, the sum of those left is that column.
     sums = np.bincount(form.rows, form.cols, form.size).astype(np.int64)
     by_column = sp.csc_array((np.ones(form.cols.size), (form.rows, form.cols)))
-    waiting, rows, columns = np.flatnonzero(unsettled == 1).tolist(), [], []
+    waiting, rows, columns = marked(unsettled == 1).tolist(), [], []
     for row in waiting:
         if unsettled[row] == 1:
             column = int(sums[row])
@@ -191,9 +194,3 @@ def _triangular_part(form: Form) -> tuple[Index, Index]:
             sums[readers] -= column
             waiting += readers[unsettled[readers] == 1].tolist()
     return np.array(rows, dtype=np.int64), np.array(columns, dtype=np.int64)
-
-
-def _marked(index: Index, size: int) -> Mask:
-    mask = np.zeros(size, dtype=bool)
-    mask[index] = True
-    return mask

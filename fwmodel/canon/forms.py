@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.arrays import EPSILON, Array, Index, Mask, is_range
+from fwmodel.arrays import EPSILON, Array, Index, Mask
+from fwmodel.canon.indices import is_distinct, is_full, is_rising, is_whole, marked, mask_of, runs_from
 from fwmodel.linear import Dense, Diagonal, LinearMap, Placed, Sparse, Sum, compose, gather
 
 Entries = tuple[Index, Index, Array]
@@ -44,7 +46,7 @@ class Form:
     @cached_property
     def is_selection(self) -> bool:
         """Whether each row reads exactly one column."""
-        return not self.products and self.rows.size == self.size and is_range(self.rows)
+        return not self.products and self.size > 0 and is_whole(self.rows, self.size)
 
     @cached_property
     def is_relabeling(self) -> bool:
@@ -62,6 +64,10 @@ class Form:
         return (
             np.concatenate([self.cols, *(cols for _, cols in self.products)]) if self.products else self.cols
         )
+
+    def rows_with(self, entries: Mask) -> Mask:
+        """Which rows hold any of these listed entries."""
+        return mask_of(self.rows[entries], self.size)
 
     def value(self, values: Array) -> Array:
         return self.offset + self.linear_value(values)
@@ -110,19 +116,25 @@ class Form:
         form = Form(
             self.offset * scale, (self.rows, self.cols, vals), products if products and np.any(scale) else ()
         )
-        return form if vals.all() else form.only(vals != 0)
+        return form if is_full(vals) else form.only(vals != 0)
 
     def take(self, index: Index) -> "Form":
         """The chosen rows."""
-        if index.size == self.size and is_range(index):
+        if is_whole(index, self.size):
             return self
+        if not index.size:
+            return Form(self.offset[index])
         if self.is_selection:
             return Form(self.offset[index], (np.arange(index.size), self.cols[index], self.vals[index]))
-        starts = np.searchsorted(self.rows, index)
-        counts = np.searchsorted(self.rows, index, side="right") - starts
+        if 16 * index.size > self.size:
+            counts = self.counts[index]
+            starts = self.counts.cumsum()[index] - counts
+        else:  # A loop over single rows must not read all the rows each time.
+            starts = self.rows.searchsorted(index)
+            counts = self.rows.searchsorted(index, side="right") - starts
         picked = runs_from(starts, counts)
-        entries = np.repeat(np.arange(index.size), counts), self.cols[picked], self.vals[picked]
-        if not (self.products and index.size):
+        entries = np.arange(index.size).repeat(counts), self.cols[picked], self.vals[picked]
+        if not self.products:
             return Form(self.offset[index], entries)
         parts, products = [entries], []
         for linear_map, columns in self.products:
@@ -134,15 +146,17 @@ class Form:
 
     def repeated(self, index: Index) -> "Form":
         """Like `take`, but a long row that is taken many times, as in x − mean(x), is stored once."""
-        if index.size > self.size and self.counts[index].sum() > FEW_SPARSE_ENTRIES + 8 * (
-            index.size + self.cols.size
+        if (
+            index.size > self.size
+            and self.cols.size > 8
+            and self.counts[index].sum() > FEW_SPARSE_ENTRIES + 8 * (index.size + self.cols.size)
         ):
             return self.mapped(gather(index, self.size))
         return self.take(index)
 
     def spread(self, target: Index, size: int) -> "Form":
         """Row i is added to row target[i] of a form with `size` rows."""
-        if size == self.size and is_range(target):
+        if size == self.size and is_rising(target):
             return self
         products = []
         if self.products:
@@ -153,8 +167,9 @@ class Form:
 
     def total(self, weights: Array | None = None) -> "Form":
         """The weighted sum of the rows."""
+        vals = self.vals if weights is None else self.vals * weights[self.rows]
+        parts = [(np.zeros(vals.size, dtype=np.int64), self.cols, vals)]
         weights = np.ones(self.size) if weights is None else weights
-        parts = [(np.zeros(self.cols.size, dtype=np.int64), self.cols, self.vals * weights[self.rows])]
         for linear_map, columns in self.products:
             parts.append((np.zeros(columns.size, dtype=np.int64), columns, linear_map.adjoint(weights)))
         return Form(np.array([weights @ self.offset]), _merged(parts))
@@ -178,7 +193,9 @@ class Form:
             inner = _matrix_map(self.rows, places, self.vals, (self.size, columns.size))
             products.append((compose(outer, inner), columns))
         return _built(
-            outer.apply(self.offset) if self.offset.any() else np.zeros(outer.shape[0]), [], products
+            outer.apply(self.offset) if np.count_nonzero(self.offset) else np.zeros(outer.shape[0]),
+            [],
+            products,
         )
 
     def flattened(self) -> "Form":
@@ -253,7 +270,7 @@ def stack(forms: Sequence[Form]) -> Form:
         return forms[0]
     if sum(len(form.products) for form in forms) > 8:
         forms = [form.flattened() if form.stored_entries <= 1e6 else form for form in forms]
-    ends = np.cumsum([0] + [form.size for form in forms]).tolist()
+    ends = [0, *accumulate(form.size for form in forms)]
     rows = np.concatenate([form.rows + start for form, start in zip(forms, ends)])
     entries = (
         rows,
@@ -271,19 +288,6 @@ def stack(forms: Sequence[Form]) -> Form:
 def interleave(forms: Sequence[Form]) -> Form:
     """Row 0 of each form, then row 1 of each, and so on."""
     return stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T.ravel())
-
-
-def runs_from(starts: Index, counts: Index) -> Index:
-    """starts[0], starts[0] + 1, … for counts[0] entries, then likewise from each other start."""
-    ends = np.cumsum(counts)
-    return np.arange(ends[-1] if ends.size else 0) + np.repeat(starts - ends + counts, counts)
-
-
-def is_distinct(index: Index) -> bool:
-    if (index[1:] > index[:-1]).all():
-        return True
-    ordered = np.sort(index)
-    return bool((ordered[1:] > ordered[:-1]).all())
 
 
 def _built(offset: Array, parts: list[Entries], products: list[Product]) -> Form:
@@ -317,16 +321,16 @@ def _entries_of(matrix: sp.csr_array, columns: Index) -> Entries:
 def _merged(parts: Sequence[Entries]) -> Entries:
     rows, cols, vals = parts[0] if len(parts) == 1 else (np.concatenate(arrays) for arrays in zip(*parts))
     keys = (rows.astype(np.int64, copy=False) << 32) + cols
-    if not (keys[1:] > keys[:-1]).all():
+    if not is_rising(keys):
         order = np.argsort(keys, kind="stable")
         keys, vals = keys[order], vals[order]
-        firsts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+        firsts = marked(np.concatenate([[True], keys[1:] != keys[:-1]]))
         if firsts.size < keys.size:
             sums = np.add.reduceat(vals, firsts)
             # What cancellation leaves over has no meaningful sign.
             vals = np.where(np.abs(sums) < 4 * EPSILON * np.add.reduceat(np.abs(vals), firsts), 0.0, sums)
         rows, cols = rows[order[firsts]], cols[order[firsts]]
-    return (rows, cols, vals) if vals.all() else (rows[vals != 0], cols[vals != 0], vals[vals != 0])
+    return (rows, cols, vals) if is_full(vals) else (rows[vals != 0], cols[vals != 0], vals[vals != 0])
 
 
 def _matrix_map(rows: Index, places: Index, vals: Array, shape: tuple[int, int]) -> LinearMap:
@@ -339,4 +343,4 @@ def _matrix_map(rows: Index, places: Index, vals: Array, shape: tuple[int, int])
 
 
 def _placed(linear_map: LinearMap, index: Index, width: int) -> LinearMap:
-    return linear_map if index.size == width and is_range(index) else Placed(linear_map, index, width)
+    return linear_map if is_whole(index, width) else Placed(linear_map, index, width)

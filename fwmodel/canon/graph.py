@@ -10,69 +10,26 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from graphlib import TopologicalSorter
+from typing import Any
 
 import numpy as np
 
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
-from fwmodel.canon.kinks import Abs, Kinked
+from fwmodel.canon.indices import distinct, ends_of, marked
+from fwmodel.canon.kinks import Kinked
+from fwmodel.canon.memo import Fact, Shelf
+from fwmodel.canon.nodes import Node
 from fwmodel.canon.text import Label
 from fwmodel.canon.values import Refused
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.base import Function
-from fwmodel.smooth.elementwise import Power
-from fwmodel.smooth.grouped import PowerMean
 
 OBJECTIVE_SLOT = np.array([0])
 UNUSED_SLOT = 1
 ELIMINATED = -2
 MOST_WRITTEN_OUT = 2e8
-
-
-@dataclass(frozen=True, eq=False)
-class Node:
-    """x[columns] = function(argument)."""
-
-    function: Function | Kinked
-    argument: Form
-    columns: Index
-    slots: Index
-
-    def rows_of(self, runs: Index) -> Index:
-        width = self.function.width
-        return runs if width == 1 else (runs[:, None] * width + np.arange(width)).ravel()
-
-    @property
-    def is_divisible(self) -> bool:
-        return self.columns.size * self.function.width == self.argument.size
-
-    def subset(self, runs: Index) -> "Node":
-        rows = self.rows_of(runs)
-        return Node(self.function, self.argument.take(rows), self.columns[runs], self.slots[rows])
-
-    @property
-    def vanishes_at_zero(self) -> bool:
-        """Whether one zero in a run makes it zero. The solver counts that edge as outside the domain."""
-        function = self.function
-        return (isinstance(function, Power) and function.p > 0) or (
-            isinstance(function, PowerMean) and function.p <= 0
-        )
-
-    def value_at(self, z: Array) -> Array:
-        value = self.function.value(z)
-        if self.vanishes_at_zero:
-            return np.where(z.reshape(value.size, -1).min(axis=1) == 0, 0.0, value)
-        return value
-
-    def evaluate(self, values: Array) -> None:
-        values[self.columns] = self.value_at(self.argument.value(values))
-
-    def pull(self, values: Array, weights: Array) -> Array:
-        """The gradient of ⟨weights, outputs⟩ in the argument. Zero where it is infinite."""
-        argument = self.argument.value(values)
-        if isinstance(self.function, Kinked):
-            return weights * (np.sign(argument) if self.function == Abs() else argument > 0)
-        return np.nan_to_num(self.function.gradient(argument, weights), posinf=0.0, neginf=0.0)
+MOST_UNMERGED = 3
 
 
 class Cone(Enum):
@@ -109,7 +66,8 @@ class Graph:
     `family` numbers its Variable. `lower` and `upper` hold what attributes and atoms imply.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, shelf: Shelf) -> None:
+        self.shelf = shelf
         self.objective = Form(np.zeros(1))
         self.conditions: list[Condition] = []
         self.nodes: list[Node] = []
@@ -121,11 +79,15 @@ class Graph:
         self._labels: list[object] = [self.label]
         self.lower, self.upper = np.zeros(0), np.zeros(0)
         self.owner, self.run, self.family = (np.zeros(0, dtype=np.int32) for _ in range(3))
+        # Every pass asks which nodes a form reads. The answers hold until a column changes its owner.
+        self._reads: dict[Form, list[int]] = {}
+        self._pruned: tuple[object, ...] = ()
+        self._facts: dict[str, tuple[tuple[object, ...], Any]] = {}
 
     def new_columns(self, count: int, family: int = -1) -> Index:
         start, self.width = self.width, self.width + count
         if self.width > self.owner.size:
-            extra = max(self.width + 256, int(1.5 * self.owner.size)) - self.owner.size
+            capacity = max(self.width + self.width // 8 + 1024, int(1.5 * self.owner.size))
             for name, fill in (
                 ("lower", -np.inf),
                 ("upper", np.inf),
@@ -134,7 +96,9 @@ class Graph:
                 ("family", -1),
             ):
                 old = getattr(self, name)
-                setattr(self, name, np.concatenate([old, np.full(extra, fill, dtype=old.dtype)]))
+                new = np.empty(capacity, dtype=old.dtype)
+                new[:start], new[start:] = old[:start], fill
+                setattr(self, name, new)
         self.family[start : self.width] = family
         return np.arange(start, self.width)
 
@@ -147,11 +111,11 @@ class Graph:
 
     def label_of(self, slots: Index) -> object:
         """The first slot's label, with a count of any others that the slots span."""
-        low, high = (bisect_right(self._label_starts, end) - 1 for end in (slots.min(), slots.max()))
+        low, high = (bisect_right(self._label_starts, end) - 1 for end in ends_of(slots))
         if low == high:
             return self._labels[low]
         places = np.searchsorted(self._label_starts[low : high + 1], slots, side="right") + low - 1
-        labels = [self._labels[place] for place in (places[0], *np.unique(places))]
+        labels = [self._labels[place] for place in (places[0], *distinct(places))]
         sources = {id(label.source) for label in labels if isinstance(label, Label)}
         first = labels[0]
         return replace(first, others=first.others + len(sources) - 1) if isinstance(first, Label) else first
@@ -183,11 +147,12 @@ class Graph:
         return slots
 
     def has_nodes(self, form: Form) -> bool:
-        """Products never read a node's output, so the listed entries tell."""
-        return bool(form.cols.size) and bool(self.owner[form.cols].max() >= 0)
+        return bool(self.nodes_in(form))
 
     def settled(self, form: Form) -> Form:
         """With the products that read a node's output written out, since `has_nodes` looks no further."""
+        if not (form.products and self.nodes):
+            return form
         curved = [product for product in form.products if self.owner[product[1]].max() >= 0]
         if not curved:
             return form
@@ -200,16 +165,24 @@ class Graph:
         return Form(form.offset, (form.rows, form.cols, form.vals), plain) + hidden.flattened()
 
     def nodes_in(self, form: Form) -> list[int]:
-        owners = self.owner[form.cols]
-        if not owners.size or (top := int(owners.max())) < 0:
+        """Products never read a node's output, so the listed entries tell."""
+        if not (form.cols.size and self.nodes):
             return []
-        return [top] if owners.min() == top else [int(owner) for owner in np.unique(owners) if owner >= 0]
+        if form not in self._reads:
+            owners = self.owner.take(form.cols)
+            low, high = ends_of(owners)
+            found = [high] if low == high or high < 0 else distinct(owners).tolist()
+            self._reads[form] = [owner for owner in found if owner >= 0]
+        return self._reads[form]
 
     def sole_node(self, form: Form) -> Node | None:
         """The node whose outputs are all that the form reads."""
-        owners = self.owner[form.cols]
-        is_sole = owners.size and not form.products and owners.min() == owners.max() >= 0
-        return self.nodes[owners[0]] if is_sole else None
+        read = self.nodes_in(form)
+        is_sole = len(read) == 1 and not form.products and self.owner[form.cols].min() >= 0
+        return self.nodes[read[0]] if is_sole else None
+
+    def rows_with_nodes(self, form: Form) -> Mask:
+        return form.rows_with(self.owner[form.cols] >= 0)
 
     def interval(
         self, form: Form, lower: Array | None = None, upper: Array | None = None
@@ -227,6 +200,9 @@ class Graph:
         )
         return least, most
 
+    def curved_conditions(self) -> list[Condition]:
+        return [condition for condition in self.conditions if self.has_nodes(condition.form)]
+
     def forms(self) -> Iterator[Form]:
         yield self.objective
         yield from (condition.form for condition in self.conditions)
@@ -235,7 +211,7 @@ class Graph:
     def replace_condition(self, condition: Condition, removed: Mask) -> None:
         position = self.conditions.index(condition)
         self.conditions[position : position + 1] = (
-            [] if removed.all() else [condition.subset(np.flatnonzero(~removed))]
+            [] if removed.all() else [condition.subset(marked(~removed))]
         )
 
     def substitute(self, columns: Index, definition: Form) -> Callable[[Array], Array]:
@@ -256,7 +232,7 @@ class Graph:
                 form.pull_back(pulls[slots], total)
             return total[columns]
 
-        self.owner[columns[self.owner[columns] == -1]] = ELIMINATED
+        self.owner[columns[self.owner[columns] == -1]], self._reads = ELIMINATED, {}
         self.objective = rewritten(self.objective, OBJECTIVE_SLOT)
         self.conditions = [replace(old, form=rewritten(old.form, old.slots)) for old in self.conditions]
         self.nodes = [replace(old, argument=rewritten(old.argument, old.slots)) for old in self.nodes]
@@ -294,6 +270,8 @@ class Graph:
 
     def prune(self) -> list[Node]:
         """Sort the nodes, and drop the outputs that nothing reads. Returns what was dropped."""
+        if self._pruned == self._parts():
+            return []
         roots = [self.objective, *(condition.form for condition in self.conditions)]
         is_read = np.zeros(self.width, dtype=bool)
         for form in roots:
@@ -303,25 +281,45 @@ class Graph:
         dropped = [node for node in self.nodes if id(node) not in known]
         for node in reversed(reached):
             used = is_read[node.columns] & (self.owner[node.columns] >= 0)
-            if not used.any():
+            if not (count := np.count_nonzero(used)):
                 dropped.append(node)
                 continue
-            if node.is_divisible and not used.all():
-                dropped.append(node.subset(np.flatnonzero(~used)))
-                node = node.subset(np.flatnonzero(used))
+            if node.is_divisible and count < used.size:
+                dropped.append(node.subset(marked(~used)))
+                node = node.subset(marked(used))
             is_read[node.argument.cols] = True
             kept.append(node)
         self.set_nodes(kept[::-1])
+        self._pruned = self._parts()
         return dropped
+
+    def _parts(self) -> tuple[object, ...]:
+        return self.objective, *self.conditions, *self.nodes
+
+    def remembered(self, name: str, compute: Callable[[], Fact]) -> Fact:
+        """`compute()`, unless it was computed since the graph last changed."""
+        parts = self._parts()
+        if name not in self._facts or self._facts[name][0] != parts:
+            self._facts[name] = parts, compute()
+        return self._facts[name][1]
+
+    def release(self, columns: Index) -> None:
+        """These outputs become variables."""
+        self.owner[columns], self._reads, self._pruned = -1, {}, ()
 
     def set_nodes(self, nodes: list[Node]) -> None:
         if len(nodes) != len(self.nodes) or any(new is not old for new, old in zip(nodes, self.nodes)):
-            self.nodes = nodes
+            self.nodes, self._reads = nodes, {}
             for position, node in enumerate(nodes):
                 self.owner[node.columns], self.run[node.columns] = position, np.arange(node.columns.size)
 
     def merge_alike(self) -> None:
         """Turn scalar Python into arrays: one node per function and depth, and one condition per cone."""
+        if len(self.nodes) > MOST_UNMERGED:
+            self._merge_nodes()
+        self.merge_conditions()
+
+    def _merge_nodes(self) -> None:
         depths: list[int] = []
         groups: dict[object, list[Node]] = {}
         for position, node in enumerate(self.nodes):
@@ -331,7 +329,7 @@ class Graph:
             groups.setdefault((depths[-1], key), []).append(node)
         nodes: list[Node] = []
         for _, group in sorted(groups.items(), key=lambda item: item[0][0]):  # type: ignore[index]
-            if len(group) > 3:
+            if len(group) > MOST_UNMERGED:
                 self.notes["scalar terms merged into arrays"] += len(group)
                 columns, slots = (
                     np.concatenate([getattr(node, name) for node in group]) for name in ("columns", "slots")
@@ -339,7 +337,6 @@ class Graph:
                 group = [Node(group[0].function, stack([node.argument for node in group]), columns, slots)]
             nodes += group
         self.set_nodes(nodes)
-        self.merge_conditions()
 
     def merge_conditions(self) -> None:
         groups: dict[object, list[Condition]] = {}

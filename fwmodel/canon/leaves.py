@@ -1,5 +1,6 @@
 """Variables become columns, with their attributes as conditions. Constants are checked, and never copied."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,8 +28,8 @@ class Unknown:
     def read(self, values: Array) -> Any:
         """The Variable's value, as a native solver would store it."""
         flat = real_part(self.value).value(values)
-        if self.lower is not None:
-            flat = np.clip(flat, self.lower, self.upper)
+        if self.lower is not None and self.upper is not None:
+            flat = np.minimum(np.maximum(flat, self.lower), self.upper)
         if isinstance(self.value, Complex):
             flat = flat + 1j * self.value.imag.value(values)
         array = flat.reshape(self.variable.shape)
@@ -52,12 +53,7 @@ class Unknown:
 def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array], is_split: bool) -> Unknown:
     """`is_split` asks for a plain square matrix as its symmetric part plus its skew part."""
     attributes, size = variable.attributes, variable.size
-    if (
-        np.any(attributes["boolean"])
-        or np.any(attributes["integer"])
-        or isinstance(attributes["boolean"], list | tuple)
-        or isinstance(attributes["integer"], list | tuple)
-    ):
+    if any(isinstance(flag, Sized) or flag for flag in (attributes["boolean"], attributes["integer"])):
         raise Refused("it is an integer variable", "Relax it to bounds, or use a mixed-integer solver")
     value: Value
     if any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian")):
@@ -92,7 +88,7 @@ def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]
     if not (bounds or any(signs)):
         return Unknown(variable, columns, value)
     ends = bounds or [np.array(-np.inf), np.array(np.inf)]
-    lower, upper = (np.broadcast_to(end, variable.shape).ravel() for end in ends)
+    lower, upper = ((np.zeros(variable.shape) + end).ravel() for end in ends)
     lower, upper = (
         np.maximum(lower, 0.0) if signs[0] else lower,
         np.minimum(upper, 0.0) if signs[1] else upper,

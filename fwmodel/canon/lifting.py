@@ -1,35 +1,34 @@
 """Bring every kink to the surface: in the objective, in a ball, or alone in a row with affine terms."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from fwmodel.arrays import Array, Index
-from fwmodel.canon.forms import Form, runs_from
-from fwmodel.canon.graph import Condition, Cone, Graph, Node, Undo
+from fwmodel.canon.forms import Form
+from fwmodel.canon.graph import Condition, Cone, Graph, Undo
+from fwmodel.canon.indices import distinct, marked, runs_from
 from fwmodel.canon.kinks import Kinked, Largest, Pos
 from fwmodel.canon.memberships import BallRows, ball_rows
+from fwmodel.canon.nodes import Node
 from fwmodel.errors import Infeasible
 
 MOST_EXPANDED_ENTRIES = 2_000_000
 
 
 def lift_kinks(graph: Graph) -> None:
+    if not any(map(graph.has_nodes, islice(graph.forms(), 1, None))):
+        return  # Only the objective reads nodes.
     moves = (_expand_facets, _lift_arguments, _promote_nested, _promote_crowded, _collapse_points)
     while any(move(graph) for move in moves):
         graph.prune()
         graph.merge_conditions()
-    for condition in _curved_conditions(graph):
-        is_curved = (
-            np.bincount(condition.form.rows, graph.owner[condition.form.cols] >= 0, condition.form.size) > 0
-        )
+    for condition in graph.curved_conditions():
+        is_curved = graph.rows_with_nodes(condition.form)
         if not is_curved.all():
             graph.replace_condition(condition, ~is_curved)
-            graph.conditions.append(condition.subset(np.flatnonzero(~is_curved)))
-
-
-def _curved_conditions(graph: Graph) -> list[Condition]:
-    return [condition for condition in graph.conditions if graph.has_nodes(condition.form)]
+            graph.conditions.append(condition.subset(marked(~is_curved)))
 
 
 def _is_kinked(graph: Graph, columns: Index) -> Array:
@@ -39,7 +38,7 @@ def _is_kinked(graph: Graph, columns: Index) -> Array:
 
 def _expand_facets(graph: Graph) -> bool:
     """A row with one polyhedral kink, such as |z| or max(z), is one row for each facet."""
-    for condition in _curved_conditions(graph):
+    for condition in graph.curved_conditions():
         form = condition.form
         is_kinked = _is_kinked(graph, form.cols)
         is_alone = is_kinked & (np.bincount(form.rows, is_kinked, form.size)[form.rows] == 1)
@@ -52,7 +51,7 @@ def _expand_facets(graph: Graph) -> bool:
                 graph.has_nodes(node.argument) and not isinstance(node.function, Largest | Pos)
             ):
                 continue
-            entries = np.flatnonzero(is_alone & (graph.owner[form.cols] == position))
+            entries = marked(is_alone & (graph.owner[form.cols] == position))
             rest = others.take(form.rows[entries])
             if rest.stored_entries > max(MOST_EXPANDED_ENTRIES / facets[0].size, 2 * entries.size):
                 wide.append(form.cols[entries])
@@ -104,7 +103,7 @@ def _lift_arguments(graph: Graph) -> bool:
         # Each row is convex or concave, which tells the kink's trend even where presolve has hidden a sign.
         bends = argument.vals * curvatures[np.maximum(graph.owner[argument.cols], -1)]
         trend = np.sign(np.bincount(argument.rows, bends, argument.size))
-        rows = np.flatnonzero(trend)
+        rows = marked(trend)
         stand_in = Form.of(graph.new_columns(rows.size))
         graph.label = graph.label_of(node.slots)
         graph.require(Cone.NONPOSITIVE, (argument.take(rows) - stand_in).scaled(trend[rows]))
@@ -125,10 +124,10 @@ def _promote_nested(graph: Graph) -> bool:
 def _promote_crowded(graph: Graph) -> bool:
     """Rows that are no ball, and hold a kink beside other nonlinear terms."""
     crowded = [np.zeros(0, dtype=np.int64)]
-    for condition in _curved_conditions(graph):
+    for condition in graph.curved_conditions():
         form = condition.form
         is_crowded = np.bincount(form.rows, graph.owner[form.cols] >= 0, form.size) > 1
-        for ball in ball_rows(graph, form):
+        for ball in ball_rows(graph, form) if is_crowded.any() else ():
             is_crowded[ball.rows] = False
         crowded.append(form.cols[is_crowded[form.rows] & _is_kinked(graph, form.cols)])
     return _promote(graph, np.concatenate(crowded))
@@ -136,21 +135,23 @@ def _promote_crowded(graph: Graph) -> bool:
 
 def _promote(graph: Graph, columns: Index) -> bool:
     """Turn these outputs into variables t, with the rows kink ≤ t."""
-    columns = np.unique(columns)
+    if not columns.size:
+        return False
+    columns = distinct(columns)
     owners = graph.owner[columns]
-    for position in np.unique(owners):
+    for position in distinct(owners):
         old = graph.nodes[position].subset(graph.run[columns[owners == position]].astype(np.int64))
         graph.label = graph.label_of(old.slots)
         outputs = graph.apply_instead(old.function, old)
-        graph.owner[old.columns] = -1
+        graph.release(old.columns)
         graph.require(Cone.NONPOSITIVE, outputs - Form.of(old.columns))
-    return bool(columns.size)
+    return True
 
 
 def _collapse_points(graph: Graph) -> bool:
     """A ball of radius zero is an equality."""
-    for condition in _curved_conditions(graph):
-        for ball in ball_rows(graph, condition.form):
+    for condition in graph.curved_conditions():
+        for ball in ball_rows(graph, condition.form) if condition.form.offset.max() >= 0 else ():
             graph.label = graph.label_of(condition.slots[ball.rows])
             if ball.levels.min() < -1e-12:
                 raise Infeasible(f"no point meets {graph.label}")
@@ -161,7 +162,7 @@ def _collapse_points(graph: Graph) -> bool:
 
 
 def _collapse(graph: Graph, condition: Condition, ball: BallRows) -> None:
-    points, width = np.flatnonzero(ball.levels <= 0), ball.form.size // ball.rows.size
+    points, width = marked(ball.levels <= 0), ball.form.size // ball.rows.size
     removed = np.zeros(condition.form.size, dtype=bool)
     removed[ball.rows[points]] = True
     graph.replace_condition(condition, removed)

@@ -63,7 +63,7 @@ class Lowered:
     With `obstacles`, the graph has a fresh variable in the place of each refused expression.
     """
 
-    graph: Graph = field(default_factory=Graph)
+    graph: Graph
     unknowns: list[Unknown] = field(default_factory=list)
     duals: list[tuple[Any, DualReader]] = field(default_factory=list)
     sense: float = 1.0
@@ -72,7 +72,7 @@ class Lowered:
 
 
 def lower(problem: Any) -> Lowered:
-    walk = _Walk(plain_semidefinite(problem.constraints))
+    walk = _Walk(Graph(memo.Shelf.of(problem)), plain_semidefinite(problem.constraints))
     lowered, graph = walk.lowered, walk.lowered.graph
     lowered.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
     # A constraint may be listed twice.
@@ -94,8 +94,8 @@ def lower(problem: Any) -> Lowered:
 
 
 class _Walk:
-    def __init__(self, split_ids: set[int]) -> None:
-        self.lowered, self._split_ids = Lowered(), split_ids
+    def __init__(self, graph: Graph, split_ids: set[int]) -> None:
+        self.lowered, self._split_ids = Lowered(graph), split_ids
         self.infinite: Any = None
         self._values: dict[int, Value] = {}
         self._variables: dict[int, Value] = {}

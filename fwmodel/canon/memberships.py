@@ -7,8 +7,10 @@ import numpy as np
 
 from fwmodel.arrays import Array, Index
 from fwmodel.canon.forms import Form, stack
-from fwmodel.canon.graph import Condition, Cone, Graph, Node
+from fwmodel.canon.graph import Condition, Cone, Graph
+from fwmodel.canon.indices import distinct, marked, mask_of
 from fwmodel.canon.kinks import Abs, Kinked, Norm, OfSpectrum
+from fwmodel.canon.nodes import Node
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.epigraph import Epigraph
@@ -71,10 +73,10 @@ def ball_rows(graph: Graph, form: Form) -> list[BallRows]:
 
     def claim(positions: list[int], most: float = np.inf) -> list[Index]:
         """The open rows that read only these nodes, grouped by length."""
-        strangers = np.bincount(form.rows, ~np.isin(owners, positions) | (form.vals < 0), form.size)
-        rows = np.flatnonzero(is_open & (strangers == 0) & (form.counts <= most))
+        is_chosen = mask_of(np.array(positions), len(graph.nodes) + 2)[owners]
+        rows = marked(is_open & ~form.rows_with(~is_chosen | (form.vals < 0)) & (form.counts <= most))
         is_open[rows] = False
-        return [rows[form.counts[rows] == count] for count in np.unique(form.counts[rows])]
+        return [rows[form.counts[rows] == count] for count in distinct(form.counts[rows])]
 
     powers = {
         position: getattr(function, "p", 1.0)
@@ -119,12 +121,14 @@ def _ball_of(function: object) -> Callable[[BallRows], Block] | None:
 def _arguments(graph: Graph, entries: Form) -> tuple[Form, Index, Index]:
     """The arguments of the outputs that are listed, in their order, with slots and run lengths."""
     owners = graph.owner[entries.cols]
-    order = np.argsort(owners, kind="stable")
     nodes = [
         graph.nodes[position].subset(graph.run[entries.cols[owners == position]].astype(np.int64))
-        for position in np.unique(owners)
+        for position in distinct(owners)
     ]
     widths = np.concatenate([np.full(node.columns.size, node.function.width) for node in nodes])
+    if len(nodes) == 1:
+        return nodes[0].argument, nodes[0].slots, widths
+    order = np.argsort(owners, kind="stable")
     back = np.argsort(np.repeat(order, widths), kind="stable")
     slots = np.concatenate([node.slots for node in nodes])
     return stack([node.argument for node in nodes]).take(back), slots[back], widths[np.argsort(order)]
@@ -182,10 +186,10 @@ def constraint_pieces(graph: Graph) -> tuple[list[Piece], list[Condition]]:
                 )
             for position in graph.nodes_in(form.only(is_left[form.rows])):
                 if isinstance(graph.nodes[position].function, Kinked):
-                    entries = np.flatnonzero(is_left[form.rows] & (graph.owner[form.cols] == position))
+                    entries = marked(is_left[form.rows] & (graph.owner[form.cols] == position))
                     is_left[form.rows[entries]] = False
                     pieces += _cones(graph, condition, entries, graph.nodes[position])
-            smooth_rows += [condition.subset(np.flatnonzero(is_left))] if is_left.any() else []
+            smooth_rows += [condition.subset(marked(is_left))] if is_left.any() else []
     return pieces, smooth_rows
 
 

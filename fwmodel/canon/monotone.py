@@ -6,8 +6,10 @@ from fwmodel.arrays import TINY, Array
 from fwmodel.canon import builders
 from fwmodel.canon.domains import LogOfFactor
 from fwmodel.canon.forms import Form
-from fwmodel.canon.graph import Condition, Cone, Graph, Node, Undo
+from fwmodel.canon.graph import Condition, Cone, Graph, Undo
+from fwmodel.canon.indices import marked
 from fwmodel.canon.kinks import Abs, Kinked, Norm
+from fwmodel.canon.nodes import Node
 from fwmodel.errors import Infeasible
 from fwmodel.model import Layer
 from fwmodel.smooth.elementwise import AbsPower, Exp, Log, PosPower, Power
@@ -29,7 +31,7 @@ def _constant_runs(graph: Graph, node: Node) -> tuple[Node, Form] | None:
     argument = node.argument
     if node.function.width > 1 or argument.products or argument.is_selection or argument.counts.all():
         return None
-    fixed = node.subset(np.flatnonzero(argument.counts == 0))
+    fixed = node.subset(marked(argument.counts == 0))
     if isinstance(node.function, LogOfFactor) and fixed.argument.offset.min() == 0:
         return None
     values = fixed.value_at(fixed.argument.offset)
@@ -133,7 +135,7 @@ def _invert_once(graph: Graph, condition: Condition) -> bool:
     form = condition.form
     is_alone = (form.counts[form.rows] == 1) & (not form.products)
     for position in graph.nodes_in(form.only(is_alone)):
-        entries = np.flatnonzero(is_alone & (graph.owner[form.cols] == position))
+        entries = marked(is_alone & (graph.owner[form.cols] == position))
         whole = graph.nodes[position]
         if isinstance(whole.function, Kinked) or whole.function.width > 1:
             continue

@@ -161,7 +161,7 @@ class Canonical:
             read(by_column, values, pulls)
         for report, multiplier in zip(self.assembly.reports, multipliers):
             report(multiplier, values, pulls)
-        if graph.undos or any(graph.has_nodes(condition.form) for condition in graph.conditions):
+        if graph.undos or graph.curved_conditions():
             self._pull_through_nodes(values, pulls)
         if is_flat:
             pulls[1:] = 0.0
@@ -173,7 +173,11 @@ class Canonical:
     @cached_property
     def _bounds(self) -> Ranges:
         assert self.assembly
-        return column_bounds(self.lowered.graph).subset(self.assembly.order)
+        bounds = column_bounds(self.lowered.graph).subset(self.assembly.order)
+        for block, where in self.model.blocks:
+            if not block.has_prox:  # Clipping would move the point off a set that the user gave.
+                bounds.least[where], bounds.most[where] = -np.inf, np.inf
+        return bounds
 
     def _columns(self, x: Array) -> Array:
         assert self.assembly

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Graph
+from fwmodel.canon.indices import marked
 from fwmodel.canon.kinks import Kinked
 from fwmodel.canon.memberships import Piece
 from fwmodel.canon.ranges import MOST_WRITTEN_OUT, Ranges, Rows
@@ -63,7 +64,7 @@ def place_polytopes(
     placed = [ball for ball, is_kept in zip(balls, kept_balls) if not is_kept]
     return (
         [piece for piece in pieces if piece not in placed],
-        [rows.subset(np.flatnonzero(kept)) for rows, kept in zip(live, kept_rows) if kept.any()],
+        [rows.subset(marked(kept)) for rows, kept in zip(live, kept_rows) if kept.any()],
     )
 
 
@@ -113,7 +114,7 @@ class System:
         entries = self.matrix[:, : self.width].tocoo()
         shape = self.count + len(self.balls), self.width
         reads = sp.csr_array((np.ones(entries.nnz), (self.source[entries.row], entries.col)), shape=shape)
-        sources = np.flatnonzero(reads @ ~is_vacant == 0)
+        sources = marked(reads @ ~is_vacant == 0)
         links = sp.block_array([[None, reads[sources]], [reads[sources].T, None]])
         labels = connected_components(links, directed=False)[1][: sources.size]
         is_mapped = np.array([False] * self.count + [not ball.form.is_relabeling for ball in self.balls])
@@ -154,7 +155,7 @@ def _flaw(polytope: Polytope) -> str:
 
 
 def _place(territory: Territory, system: System, sources: Index) -> bool:
-    graph, rows = territory.graph, np.flatnonzero(np.isin(system.source, sources))
+    graph, rows = territory.graph, marked(np.isin(system.source, sources))
     columns, polytope = system.polytope(rows, territory.bounds)
     flaw = _flaw(polytope)
     if flaw and polytope.is_clearly_empty:

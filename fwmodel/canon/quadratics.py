@@ -6,13 +6,13 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from fwmodel.arrays import Array
-from fwmodel.canon.builders import inner_product
 from fwmodel.canon.convexity import faults_of
 from fwmodel.canon.forms import Form, add, stack
-from fwmodel.canon.graph import Cone, Graph, Node
-from fwmodel.canon.memo import remembered
+from fwmodel.canon.graph import Cone, Graph
+from fwmodel.canon.memo import up_to_transpose
+from fwmodel.canon.nodes import Node
+from fwmodel.canon.products import inner_product
 from fwmodel.linear import Dense
-from fwmodel.smooth.base import Curvature
 from fwmodel.smooth.elementwise import SQUARE
 from fwmodel.smooth.grouped import Product
 from fwmodel.smooth.matrix import MatrixProduct
@@ -82,11 +82,9 @@ def _as_one(graph: Graph, row: Form) -> Form:
         return row
     known = len(graph.nodes)
     total = inner_product(graph, stack(lefts), stack(rights))
-    new = graph.nodes[known:]
-    if (
-        any(node.function.curvature != Curvature.CONVEX for node in new)
-        or (total.vals[graph.owner[total.cols] >= 0] < 0).any()
-    ):
+    bends = np.array([node.function.curvature for node in graph.nodes[known:]])
+    is_new = graph.owner[total.cols] >= 0
+    if (total.vals[is_new] * bends[graph.owner[total.cols[is_new]] - known] <= 0).any():
         return row
     graph.notes["quadratics found convex as a whole"] += 1
     return add([row.only(~np.isin(owners, positions)), total])
@@ -103,22 +101,21 @@ def factor_capped_quadratics(graph: Graph) -> None:
         is_square[node.columns] = node.function == SQUARE or isinstance(node.function, Quadratic)
     is_capped, equals = np.zeros(graph.width, dtype=bool), {}
     for form in forms:
-        is_capped[form.cols[np.bincount(form.rows, ~is_square[form.cols], form.size)[form.rows] == 0]] = True
+        is_capped[form.cols[~form.rows_with(~is_square[form.cols])[form.rows]]] = True
     for node in candidates:
         function = node.function
         assert isinstance(function, Quadratic)
         is_factored = is_capped[node.columns[0]] and function.curvature and function.width <= LARGEST_FACTORED
         if is_factored and not graph.has_nodes(node.argument):
             graph.label = graph.label_of(node.slots)
-            squares = graph.apply(SQUARE, node.argument.mapped(Dense(_root(function))))
+            squares = graph.apply(SQUARE, node.argument.mapped(Dense(_root(graph, function))))
             equals[node] = squares.total().scaled(float(function.curvature))
     graph.rewrite(equals)
     graph.prune()
 
 
-def _root(function: Quadratic) -> Array:
+def _root(graph: Graph, function: Quadratic) -> Array:
     """R with RᵀR = ±Q, and as few rows as Q's rank."""
-    stored = getattr(function.matrix, "matrix", None)
 
     def compute() -> Array:
         matrix = function.matrix.to_dense()
@@ -129,4 +126,5 @@ def _root(function: Quadratic) -> Array:
         )
         return np.triu(factor[:rank])[:, np.argsort(pivots)] * scale
 
-    return remembered(stored if (owner := getattr(stored, "base", None)) is None else owner, "root", compute)
+    stored = up_to_transpose(getattr(function.matrix, "matrix", None))
+    return graph.shelf.recall(f"root of {function.curvature.name}", stored, compute)

@@ -7,6 +7,7 @@ import numpy as np
 from fwmodel.arrays import EPSILON, Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import UNUSED_SLOT, Condition, Cone, Graph
+from fwmodel.canon.indices import is_distinct, marked
 from fwmodel.errors import Infeasible
 
 # Limits that cross by less than this, relative to their size, are taken to meet.
@@ -25,9 +26,9 @@ class Ranges:
 
     @classmethod
     def open(cls, size: int) -> "Ranges":
-        return cls(
-            np.full(size, -np.inf), np.full(size, np.inf), np.full((2, size), UNUSED_SLOT), np.ones((2, size))
-        )
+        numbers, slots = np.empty((4, size)), np.empty((2, size), dtype=np.int32)
+        numbers[0], numbers[1], numbers[2:], slots[:] = -np.inf, np.inf, 1.0, UNUSED_SLOT
+        return cls(numbers[0], numbers[1], slots, numbers[2:])
 
     def tighten(
         self, items: Index, coefficients: Array, offsets: Array, slots: Index, is_equality: bool | Mask
@@ -35,18 +36,17 @@ class Ranges:
         """Add the rows coefficient·quantity[item] + offset ≤ 0, or = 0. Of equal limits, the first stands."""
         limits = 0.0 - offsets / coefficients
         for side, (ends, tightest) in enumerate(((self.least, np.maximum), (self.most, np.minimum))):
-            rows = np.flatnonzero(((coefficients > 0) == side) | is_equality)[::-1]
+            rows = marked((coefficients > 0 if side else coefficients < 0) | is_equality)[::-1]
             if rows.size:
-                before = ends[items[rows]]
-                tightest.at(ends, items[rows], limits[rows])
-                rows = rows[(limits[rows] == ends[items[rows]]) & (limits[rows] != before)]
-                self.slots[side, items[rows]], self.coefficients[side, items[rows]] = (
-                    slots[rows],
-                    coefficients[rows],
-                )
+                chosen, offered = items[rows], limits[rows]
+                before = ends[chosen]
+                tightest.at(ends, chosen, offered)
+                wins = (offered == ends[chosen]) & (offered != before)
+                rows, chosen = rows[wins], chosen[wins]
+                self.slots[side][chosen], self.coefficients[side][chosen] = slots[rows], coefficients[rows]
 
     def settle(self, graph: Graph) -> None:
-        crossed = np.flatnonzero((self.least > self.most) | (self.least == np.inf) | (self.most == -np.inf))
+        crossed = marked((self.least > self.most) | (self.least == np.inf) | (self.most == -np.inf))
         if crossed.size:
             least, most = self.least[crossed], self.most[crossed]
             apart = ~(least - most < SLACK * (np.abs(least) + np.abs(most)) + 1e-15)
@@ -57,12 +57,15 @@ class Ranges:
             self.most[crossed] = least
 
     def subset(self, items: Index) -> "Ranges":
-        return Ranges(self.least[items], self.most[items], self.slots[:, items], self.coefficients[:, items])
+        return Ranges(
+            self.least[items], self.most[items], self.slots.take(items, 1), self.coefficients.take(items, 1)
+        )
 
     def report(self, force: Array, pulls: Array) -> None:
         """Turn the Lagrangian's derivative in each quantity into the multiplier of the row that holds it."""
         for side, pressed in enumerate((force < 0, force > 0)):
-            pulls[self.slots[side, pressed]] += force[pressed] / self.coefficients[side, pressed]
+            if (items := marked(pressed)).size:
+                pulls[self.slots[side][items]] += force[items] / self.coefficients[side][items]
 
 
 @dataclass
@@ -86,7 +89,8 @@ def column_bounds(graph: Graph) -> Ranges:
         form = condition.form
         if condition.cone != Cone.SEMIDEFINITE and not form.products:
             alone = (form.counts[form.rows] == 1) & (graph.owner[form.cols] < 0)
-            rows = form.rows[alone]
+            if not (rows := form.rows[alone]).size:
+                continue
             bounds.tighten(
                 form.cols[alone],
                 form.vals[alone],
@@ -109,9 +113,9 @@ def collect(graph: Graph) -> tuple[Ranges, list[Rows]]:
             continue
         counts = condition.form.counts
         if not counts.all():
-            _check_constant(graph, condition.subset(np.flatnonzero(counts == 0)))
+            _check_constant(graph, condition.subset(marked(counts == 0)))
         if counts.max() > 1:
-            listed.append(condition.subset(np.flatnonzero(counts > 1)))
+            listed.append(condition.subset(marked(counts > 1)))
     return bounds, ([_distinct(graph, listed)] if listed else []) + groups
 
 
@@ -122,7 +126,7 @@ def tidy_conditions(graph: Graph) -> None:
         if condition.cone == Cone.NONPOSITIVE and not np.isfinite(condition.form.offset).all():
             if (condition.form.offset == np.inf).any():
                 raise Infeasible(f"no point meets {graph.label_of(condition.slots)}")
-            condition = condition.subset(np.flatnonzero(np.isfinite(condition.form.offset)))
+            condition = condition.subset(marked(np.isfinite(condition.form.offset)))
         if condition.form.products and is_linear(graph, condition):
             condition = _written_out(graph, condition)
         tidied += [condition] * bool(condition.form.size)
@@ -162,7 +166,7 @@ def _probes(width: int) -> Array:
 
 def _check_constant(graph: Graph, condition: Condition) -> None:
     offset = condition.form.offset
-    broken = np.flatnonzero((np.abs(offset) if condition.cone == Cone.ZERO else offset) > SLACK)
+    broken = marked((np.abs(offset) if condition.cone == Cone.ZERO else offset) > SLACK)
     if broken.size:
         raise Infeasible(f"no point meets {graph.label_of(condition.slots[broken])}")
 
@@ -174,11 +178,11 @@ def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
     is_equality = np.concatenate([np.full(part.slots.size, part.cone == Cone.ZERO) for part in conditions])
     live = items = firsts = np.arange(form.size)
     coefficients = np.ones(form.size)
-    if form.size > 1:
+    if form.size > 1 and (form.products or not is_distinct(form.cols)):
         scale, key, check = (form.linear_value(probe) for probe in _probes(graph.width))
         if not scale.all():
-            _check_constant(graph, conditions[0].subset(np.flatnonzero(scale == 0)))
-            live = np.flatnonzero(scale)
+            _check_constant(graph, conditions[0].subset(marked(scale == 0)))
+            live = marked(scale)
         key, check = key / scale, check / scale
         live = live[np.argsort(key[live], kind="stable")]
         is_new = np.ones(live.size, dtype=bool)
@@ -186,9 +190,7 @@ def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
             np.abs(np.diff(key[live])) + np.abs(np.diff(check[live]))
             > 2e-14 * (np.abs(key) + np.abs(check))[live[1:]]
         )
-        leaders = (
-            np.minimum.reduceat(live, np.flatnonzero(is_new))[np.cumsum(is_new) - 1] if live.size else live
-        )
+        leaders = np.minimum.reduceat(live, marked(is_new))[np.cumsum(is_new) - 1] if live.size else live
         if not form.products:
             leaders = np.where(_are_multiples(form, live, leaders), leaders, live)
         firsts, items = np.unique(leaders, return_inverse=True)
@@ -204,7 +206,7 @@ def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
 def _are_multiples(form: Form, rows: Index, others: Index) -> Mask:
     """Entry by entry, since random points miss a coefficient that is tiny beside the others in its row."""
     agree = form.counts[rows] == form.counts[others]
-    pairs = np.flatnonzero(agree & (rows != others))
+    pairs = marked(agree & (rows != others))
     first, second = form.take(rows[pairs]), form.take(others[pairs])
     ratios = first.vals / second.vals
     leading = ratios[np.searchsorted(first.rows, first.rows)]
@@ -220,13 +222,13 @@ def drop_redundant(graph: Graph, rows: Rows, lower: Array, upper: Array) -> Rows
     for side, (miss, limit) in enumerate(
         ((ranges.least - most, ranges.least), (least - ranges.most, ranges.most))
     ):
-        if (missed := np.flatnonzero(miss > 0)).size:
+        if (missed := marked(miss > 0)).size:
             form = rows.form.take(missed).flattened()
             corner = np.where((form.vals > 0) == side, lower[form.cols], upper[form.cols])
             noise = 64 * EPSILON * np.bincount(form.rows, np.abs(form.vals * corner), form.size)
             missed = missed[miss[missed] > SLACK * np.abs(limit[missed]) + noise + 1e-15]
         if missed.size:
             raise Infeasible(f"no point within the bounds meets {graph.label_of(ranges.slots[side, missed])}")
-    needed = np.flatnonzero((least < ranges.least) | (most > ranges.most))
+    needed = marked((least < ranges.least) | (most > ranges.most))
     graph.notes["redundant rows dropped"] += rows.form.size - needed.size
     return rows if needed.size == rows.form.size else rows.subset(needed)

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index
+from fwmodel.canon.indices import marked
 from fwmodel.canon.memo import remembered
 from fwmodel.canon.values import dense
 from fwmodel.linear import AlongAxis, Chain, Dense, LinearMap, Placed, Scaled, Sparse, Sum, compose
@@ -138,7 +139,7 @@ def _sparse_pieces(part: Sparse) -> list[Piece]:
     counts = (
         np.diff(matrix.indptr) if matrix.format == "csc" else np.bincount(matrix.indices, minlength=width)
     )
-    used = np.flatnonzero(counts)
+    used = marked(counts)
     if not 0 < used.size <= min(MOST_COLUMNS, part.shape[0] // 2):
         return []
     if used.size == width:

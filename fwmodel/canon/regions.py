@@ -7,8 +7,9 @@ import numpy as np
 
 from fwmodel.arrays import EPSILON, Array, Index, is_uniform, row_norms
 from fwmodel.canon.domains import domain_of
-from fwmodel.canon.forms import Form, is_distinct
+from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Graph
+from fwmodel.canon.indices import distinct, is_distinct, marked
 from fwmodel.canon.memberships import Piece
 from fwmodel.canon.ranges import SLACK, Ranges, Rows
 from fwmodel.errors import Infeasible
@@ -99,7 +100,7 @@ class Territory:
         form, ranges = rows.form, rows.ranges
 
         def everywhere(holds: Array) -> Array:
-            return np.bincount(form.rows, ~holds, form.size) == 0
+            return ~form.rows_with(~holds)
 
         lower, upper = np.isfinite(self.lower[form.cols]), np.isfinite(self.upper[form.cols])
         rises = form.vals > 0
@@ -115,9 +116,9 @@ class Territory:
                 form, is_open, np.lexsort((-form.counts, ranges.least < ranges.most, ~is_simplex))
             )
         kinds = 2 * form.counts + is_bounded
-        for kind in np.unique(kinds[is_open]):
-            self._claim_budget(rows.subset(np.flatnonzero(is_open & (kinds == kind))), bool(kind % 2))
-        return rows.subset(np.flatnonzero(~is_open))
+        for kind in distinct(kinds[is_open]):
+            self._claim_budget(rows.subset(marked(is_open & (kinds == kind))), bool(kind % 2))
+        return rows.subset(marked(~is_open))
 
     def _claim_budget(self, rows: Rows, is_bounded: bool) -> None:
         columns, matrix = rows.form.cols, rows.form.vals.reshape(rows.form.size, -1)
@@ -199,7 +200,7 @@ class Territory:
         block, form = piece.block, piece.form
         if not (isinstance(block, Ball) and block.q == 2 and len(block.radii) == 1 and not form.is_constant):
             return False
-        columns = np.unique(form.columns)
+        columns = distinct(form.columns)
         is_small = columns.size <= min(LARGEST_ELLIPSOID, form.size) and form.size * columns.size <= 1e7
         if not (
             is_small
@@ -210,10 +211,12 @@ class Territory:
             return False
         position = np.zeros(self.graph.width, dtype=np.int64)
         position[columns] = np.arange(columns.size)
+        # With the radius taken out, a sweep over it reuses the factorization.
+        radius = float(block.radii.max())
         unit = form.scaled(1 / block.radii[0])
-        matrix = unit.to_map(position, columns.size).to_dense()
-        scale = np.linalg.norm(matrix, axis=0)
-        left, spectrum, right = np.linalg.svd(matrix / np.where(scale > 0, scale, 1.0), full_matrices=False)
+        matrix = form.scaled(radius / block.radii[0]).to_map(position, columns.size).to_dense()
+        scale, left, spectrum, right = self.graph.shelf.recall("axes", matrix, lambda: _axes(matrix))
+        scale = scale / radius
         inside = unit.offset @ left
         room = 1 - float(np.sum((unit.offset - left @ inside) ** 2))
         if spectrum[-1] <= 1e-5 * spectrum[0] or room <= 1e-6:
@@ -225,7 +228,7 @@ class Territory:
 
         def read(forces: Forces, values: Array, pulls: Array) -> None:
             residual = unit.value(values)
-            normal = residual @ matrix / scale
+            normal = residual @ matrix / (radius * scale)
             strength = forces[Role.SET][columns] / scale @ normal / (normal @ normal or 1.0)
             piece.report(strength * residual / block.radii[0], values, pulls)
 
@@ -261,6 +264,12 @@ class Territory:
         )
 
 
+def _axes(matrix: Array) -> tuple[Array, ...]:
+    """The columns' lengths, and the SVD at unit lengths."""
+    scale = np.linalg.norm(matrix, axis=0)
+    return scale, *np.linalg.svd(matrix / np.where(scale > 0, scale, 1.0), full_matrices=False)
+
+
 def _at(block: Block, form: Form) -> Block:
     is_identity = not form.offset.any() and np.abs(form.vals - 1).max() <= 4 * EPSILON
     return block if is_identity else Rescaled(block, form.vals, form.offset)
@@ -274,7 +283,7 @@ def _budget(base: Separable, matrix: Array, ranges: Ranges, signs: Array) -> Bud
 
 def _trace_row(form: Form, diagonal: Index) -> int | None:
     matches = np.bincount(form.rows, np.isin(form.cols, diagonal), form.size)
-    rows = np.flatnonzero((matches == diagonal.size) & (form.counts == diagonal.size))
+    rows = marked((matches == diagonal.size) & (form.counts == diagonal.size))
     return next((int(row) for row in rows if is_uniform(form.vals[form.rows == row])), None)
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fwmodel.arrays import Array, Index, Mask
-from fwmodel.canon.forms import is_distinct
-from fwmodel.canon.graph import Node
+from fwmodel.canon.indices import is_distinct, marked
 from fwmodel.canon.kinks import Abs, Pos
+from fwmodel.canon.nodes import Node
 from fwmodel.canon.regions import Region, Territory
 from fwmodel.oracles.base import Block, Forces, Role
 from fwmodel.oracles.budget import Budget
@@ -29,7 +29,7 @@ class Summand:
     weights: Array
 
     def subset(self, kept: Mask) -> "Summand":
-        return self if kept.all() else Summand(self.node.subset(np.flatnonzero(kept)), self.weights[kept])
+        return self if kept.all() else Summand(self.node.subset(marked(kept)), self.weights[kept])
 
     @property
     def is_uniformly_convex(self) -> bool:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from fwmodel.arrays import Array
-from fwmodel.canon.graph import Graph, Node, Undo
+from fwmodel.canon.graph import Graph, Undo
 from fwmodel.canon.kinks import Abs, Largest, Pos
+from fwmodel.canon.nodes import Node
 from fwmodel.canon.ranges import column_bounds
 from fwmodel.smooth.elementwise import Rising
 from fwmodel.smooth.grouped import LogSumExp
@@ -50,7 +51,7 @@ def _apart_from_other_nodes(graph: Graph, nodes: list[Node]) -> list[Node]:
     for form in (graph.objective, *(node.argument for node in graph.nodes)):
         is_tied[form.cols] = True
     for form in (condition.form for condition in graph.conditions):
-        is_tied[form.cols[np.bincount(form.rows, is_other[form.cols], form.size)[form.rows] > 0]] = True
+        is_tied[form.cols[form.rows_with(is_other[form.cols])[form.rows]]] = True
     return [node for node in nodes if not is_tied[node.columns].any()]
 
 

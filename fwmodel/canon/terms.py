@@ -5,8 +5,9 @@ import numpy as np
 from fwmodel.arrays import Index
 from fwmodel.canon.domains import domain_of
 from fwmodel.canon.forms import Form, stack
-from fwmodel.canon.graph import Graph, Node
+from fwmodel.canon.graph import Graph
 from fwmodel.canon.kinks import Kinked
+from fwmodel.canon.nodes import Node
 from fwmodel.canon.regularizers import Summand
 from fwmodel.canon.values import packed_symmetric
 from fwmodel.model import Barrier, Coupling

@@ -1,6 +1,7 @@
 """What a lowered expression can be: a constant, a Form, a pair of Forms, or a lazy matrix product."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Refused(Exception):
 
 
 def is_constant(value: Value) -> bool:
-    return isinstance(value, np.ndarray) or sp.issparse(value)
+    return not isinstance(value, (Form, Complex, Sandwich))
 
 
 def is_complex(value: Value) -> bool:
@@ -76,8 +77,10 @@ def as_real(value: Value) -> Form:
 
 
 def broadcast(form: Form, shape: tuple[int, ...], target: tuple[int, ...]) -> Form:
-    if form.size == np.prod(target, dtype=int):
+    if form.size == prod(target):
         return form
+    if form.size == 1:
+        return form.repeated(np.zeros(prod(target), dtype=np.int64))
     return form.repeated(np.broadcast_to(np.arange(form.size).reshape(shape), target).ravel())
 
 
