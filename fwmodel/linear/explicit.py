@@ -20,20 +20,16 @@ class Dense(LinearMap):
         self.shape = (matrix.shape[0], matrix.shape[1])
 
     def apply(self, x: Array) -> Array:
-        if (support := self._sparse_support(x)) is not None:
-            return self.columns(support) @ x[support]
-        return self.matrix @ x
+        return _product(self.matrix, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.matrix.T @ y
+        return _product(self.matrix.T, y)
 
     @property
     def cost(self) -> float:
         return float(self.matrix.size)
 
     def columns(self, index: Index) -> Array:
-        if self.matrix.flags.c_contiguous:
-            return self.matrix.take(index, axis=1)
         return self.matrix.T[index].T
 
     def rows(self, index: Index) -> sp.csr_array:
@@ -48,24 +44,34 @@ class Dense(LinearMap):
         return tiled_product(self.matrix.T, weights, squared=True)
 
     def row_energy(self, weights: Array) -> Array:
-        if (support := self._sparse_support(weights)) is not None:
+        if (support := _sparse_support(self.matrix, weights)) is not None:
             return tiled_product(self.columns(support), weights[support], squared=True)
         return tiled_product(self.matrix, weights, squared=True)
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()
 
-    def _sparse_support(self, x: Array) -> Index | None:
-        """Where x is not zero, if reading those columns beats reading the whole matrix."""
-        if x.ndim > 1 or self.matrix.size <= COLUMN_READ_ENTRIES:
-            return None
-        # A strided column wastes most of each cache line that it reads.
-        limit = x.size // (5 if self.matrix.flags.f_contiguous else 50)
-        return np.flatnonzero(x) if np.count_nonzero(x) <= limit else None
-
     @cached_property
     def _column_squares(self) -> Array:
         return np.einsum("ij,ij->j", self.matrix, self.matrix)
+
+
+def _product(matrix: Array, x: Array) -> Array:
+    if (support := _sparse_support(matrix, x)) is None:
+        return matrix @ x
+    if not matrix.flags.f_contiguous or support.size * len(matrix) < COLUMN_READ_ENTRIES:
+        return x[support] @ matrix.T[support]
+    # A sparse row adds the columns up where they lie, with no copy.
+    return (sp.csr_array((x[support], support, [0, support.size]), shape=(1, x.size)) @ matrix.T)[0]
+
+
+def _sparse_support(matrix: Array, x: Array) -> Index | None:
+    """Where x is not zero, if reading those columns beats reading the whole matrix."""
+    if x.ndim > 1 or matrix.size <= COLUMN_READ_ENTRIES:
+        return None
+    # A strided column wastes most of each cache line that it reads.
+    limit = x.size // (3 if matrix.flags.f_contiguous else 25)
+    return np.flatnonzero(x) if np.count_nonzero(x) <= limit else None
 
 
 class Sparse(LinearMap):

@@ -76,6 +76,10 @@ class Block(ABC):
         """argmin ⟨cost, v⟩ + g(v) + ½·Σ metric·(v − anchor)², for a metric that `conform` returned."""
         raise TypeError(f"{self.describe()} has no proximal oracle")
 
+    def tracker(self) -> Callable[[Array, Array, Array], Array]:
+        """A stand-in for `prox` over calls whose answers change slowly. It may be rough, but stays in the set."""
+        return lambda cost, anchor, metric: self.prox(cost, anchor, metric).point
+
     def conform(self, metric: Array) -> Array:
         """A diagonal metric near the given one, in which `prox` is cheap."""
         return metric

@@ -90,6 +90,23 @@ class Decomposition:
         left, spectrum, right = self.full()
         return Factors(left, shrink(spectrum), right)
 
+    def refined(self, basis: Array, shrink: Callable[[Array], Array]) -> tuple[Factors, Array] | None:
+        """Like `mapped`, but within the span of `basis` and its product. Also returns all Ritz vectors."""
+        if not self._is_tame:
+            return None
+        span = np.linalg.qr(np.hstack([basis, self._product(basis)]))[0]
+        image = self._tall @ span
+        values, mixes = np.linalg.eigh((span if self.is_hermitian else image).conj().T @ image)
+        values, vectors = values[::-1], span @ mixes[:, ::-1]
+        spectrum = np.full(self.order, values[-1] - 1e3 * self._largest if self.is_hermitian else 0.0)
+        spectrum[: values.size] = values if self.is_hermitian else np.sqrt(np.maximum(values, 0.0))
+        shrunk = shrink(spectrum)
+        kept = int(np.count_nonzero(shrunk))
+        if kept > values.size or (kept and not self.is_hermitian and spectrum[kept - 1] < 1e-4 * spectrum[0]):
+            return None
+        factors = self._factors(spectrum[:kept], vectors[:, :kept])._replace(spectrum=shrunk[:kept])
+        return factors, vectors
+
     def _partial(
         self, shrink: Callable[[Array], Array], near: Callable[[], "Decomposition"]
     ) -> Factors | None:

@@ -78,6 +78,12 @@ class Product(Block):
 
         return Proximal(np.concatenate([np.zeros(0)] + [part.point for part in parts]), face, forces)
 
+    def tracker(self) -> Callable[[Array, Array, Array], Array]:
+        trackers = {id(block): block.tracker() for block in self.blocks}
+        return lambda cost, anchor, metric: self.join(
+            lambda block, where: trackers[id(block)](cost[where], anchor[where], metric[where])
+        )
+
     def join(self, part: Callable[[Block, slice], Array]) -> Array:
         """One array from one part per block."""
         parts = [part(block, where) for block, where in self]

@@ -1,17 +1,22 @@
 """Blocks that see a matrix only through its eigenvalues or singular values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 
 from fwmodel.arrays import Array
-from fwmodel.linear import DiagonalPlusRankOnes, Implicit, LinearMap, Placed
+from fwmodel.linear import DiagonalPlusRankOnes, Implicit, Placed
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient, uniform
 from fwmodel.oracles.budget import Budget
 from fwmodel.oracles.decompositions import SMALLEST_PARTIAL, Decomposition, Factors
+from fwmodel.oracles.krylov import SPARE, probes
 from fwmodel.oracles.layouts import Rectangular, Symmetric
+
+# Early proximal points are of high rank. After this many in a row, the solution is taken to be so too.
+MOST_CROWDED = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +40,8 @@ class Spectral(Block):
 
     @property
     def cost(self) -> float:
-        if self._favours_top and (self._has_penalty or self._has_rank_one_vertices):  # of low rank, as a rule
-            return 5e5 + self.size * (600.0 if isinstance(self.layout, Symmetric) else 300.0)
+        if self._is_low_rank:
+            return 1e6 + self.size * (200.0 if isinstance(self.layout, Symmetric) else 100.0)
         return 5e5 + self.size * (400.0 + 2 * self.layout.rank)
 
     def describe(self) -> str:
@@ -100,14 +105,16 @@ class Spectral(Block):
             )
         else:
             factors = full()[0]._replace(spectrum=full()[1].point)
-        point = self.layout.pack(factors.rebuilt(factors.spectrum))
-        if self._has_penalty:
-            spectrum = np.concatenate([factors.spectrum, np.zeros(rank - factors.spectrum.size)])
-            self._latest[:] = [(point.copy(), self.inner.value(spectrum))]
+        point = self._packed(factors)
+
+        @cache
+        def response() -> Callable[[Array], Array]:
+            factors, inner = full()
+            return self._response(*factors, inner, float(metric[0]))
 
         def face() -> Face:
-            factors, inner = full()
-            return Face(np.arange(self.size), self._response(*factors, inner, float(metric[0])))
+            shape, work = (self.size, self.size), self.size * (20.0 + rank)
+            return Face(np.arange(self.size), Implicit(shape, lambda vectors: response()(vectors), cost=work))
 
         def forces() -> Forces:
             total, budget = subgradient(cost, anchor, metric, point), np.zeros(self.size)
@@ -117,6 +124,35 @@ class Spectral(Block):
             return {Role.BUDGET: budget, Role.SET: total - budget, Role.PENALTY: total}
 
         return Proximal(point, face, forces)
+
+    def tracker(self) -> Callable[[Array, Array, Array], Array]:
+        """One step of a block eigensolver per call, from the last call's vectors, while the rank is low."""
+        rank, exact = self.layout.rank, super().tracker()
+        if not self._is_low_rank or rank < SMALLEST_PARTIAL:
+            return exact
+        basis, widest, crowded = probes(rank, SPARE), rank // 6, 0
+
+        def track(cost: Array, anchor: Array, metric: Array) -> Array:
+            nonlocal basis, crowded
+            if crowded < MOST_CROWDED:
+                found = self._decomposed(anchor - cost / metric).refined(
+                    basis, lambda values: self.inner.prox(np.zeros(rank), values, metric[:rank]).point
+                )
+                if found:
+                    kept = found[0].spectrum.size
+                    basis = found[1][:, : min(kept + max(4, kept // 4), basis.shape[1] + 4, widest)]
+                    crowded = crowded + 1 if kept >= widest else 0
+                    return self._packed(found[0])
+            return exact(cost, anchor, metric)
+
+        return track
+
+    def _packed(self, factors: Factors) -> Array:
+        point = self.layout.pack(factors.rebuilt(factors.spectrum))
+        if self._has_penalty:
+            spectrum = np.concatenate([factors.spectrum, np.zeros(self.layout.rank - factors.spectrum.size)])
+            self._latest[:] = [(point.copy(), self.inner.value(spectrum))]
+        return point
 
     def __reduce__(self) -> tuple[type, tuple[Block, Rectangular | Symmetric, str]]:
         return Spectral, (self.inner, self.layout, self.name)
@@ -138,6 +174,11 @@ class Spectral(Block):
         """Whether the oracles' spectra are nonnegative, so that their zeros come last."""
         return isinstance(self.layout, Rectangular) or not self.inner.extent()[0].any()
 
+    @property
+    def _is_low_rank(self) -> bool:
+        """Whether proximal points are of low rank, as a rule."""
+        return self._favours_top and (self._has_penalty or self._has_rank_one_vertices)
+
     @cached_property
     def _has_rank_one_vertices(self) -> bool:
         if isinstance(self.inner, Ball):
@@ -151,7 +192,7 @@ class Spectral(Block):
 
     def _response(
         self, left: Array, spectrum: Array, right: Array, inner: Proximal, metric: float
-    ) -> LinearMap:
+    ) -> Callable[[Array], Array]:
         """The derivative of a spectral map: divided differences off the diagonal, `inner`'s on it."""
         face, moved, rank = inner.face(), inner.point / metric, spectrum.size
         assert isinstance(face.response, DiagonalPlusRankOnes)
@@ -185,4 +226,4 @@ class Spectral(Block):
                 ).T
             return self.layout.pack(left @ (answer @ right + tilt[:, None] * (half - core @ right))).T
 
-        return Implicit((self.size, self.size), product, cost=self.size * (20.0 + rank))
+        return product

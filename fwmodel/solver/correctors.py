@@ -96,7 +96,7 @@ class Automatic(NewtonCorrector):
         super().__init__(is_late)
         self._is_plain, self._is_committed, self._may_jump = True, False, True
         self._gap, self._steps, self._batch = np.inf, 0, 0
-        self._digits_per_step = np.nan
+        self._digits_per_step, self._price, self._moving = np.nan, 0.0, 0
 
     def begin(self, point: Point) -> Point:
         self._gap, self._batch = np.inf, 0
@@ -118,14 +118,11 @@ class Automatic(NewtonCorrector):
         remaining = (
             np.clip(np.log10(segment.gap / np.float64(self.wanted_gap)), 0.3, 8) / self._digits_per_step
         )
-        if objective.is_convex:
+        if objective.is_convex and self._is_worth_pricing(point, remaining):
             step_cost = 2 * objective.product_cost + objective.blocks.cost + STEP_OVERHEAD
             working = self.newton.prepare(point, self.accelerated.lipschitz)
-            price = working.cost / step_cost
-            # Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher.
-            self._is_committed |= self._steps > 3 * price or (
-                self._steps > price / 2 and remaining > 6 * price
-            )
+            price = self._price = working.cost / step_cost
+            self._is_committed |= self._is_due(remaining)
             if self._is_committed or price < CHEAP_STEPS:
                 self._batch, self._may_jump = 0, False
                 return self._newton_or_proximal(point, stepped, working)
@@ -134,6 +131,24 @@ class Automatic(NewtonCorrector):
         self._batch = int(np.fmin(min(4 + self._steps // 2, 25), 1.1 * remaining + 2))
         self._steps += self._batch
         return self.accelerated.propose(point, self._batch)
+
+    def _is_due(self, remaining: float) -> bool:
+        """Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher."""
+        price = self._price
+        return self._steps > 3 * price or (self._steps > price / 3 and remaining > 4 * price)
+
+    def _is_worth_pricing(self, point: Point, remaining: float) -> bool:
+        """The price falls only with the number of entries that are on the move."""
+        moving = point.x.size - int(np.count_nonzero(resting(point.objective.blocks, point.x)))
+        if (
+            self._is_committed
+            or self._price < CHEAP_STEPS
+            or self._is_due(remaining)
+            or moving < 0.8 * self._moving
+        ):
+            self._moving = moving
+            return True
+        return False
 
     def _from_vertex(self, segment: Segment, stepped: Point, budget: float) -> Point | None:
         """From a dense start, a working set grown from a vertex finds a sparse solution far sooner."""

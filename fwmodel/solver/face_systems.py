@@ -14,7 +14,8 @@ from fwmodel.arrays import Array, Index
 from fwmodel.linear import BlockDiagonal, DiagonalPlusRankOnes, LinearMap
 from fwmodel.linear.structured import BLAS3_SPEEDUP
 from fwmodel.oracles.base import Face
-from fwmodel.solver.hessian import MOST_COPIED_ENTRIES, WIDE, Hessian, split_by_width
+from fwmodel.solver.hessian import Hessian, split_by_width
+from fwmodel.solver.layout import MOST_COPIED_ENTRIES, WIDE
 
 LARGEST_DENSE = 3000
 # What conjugate gradients are expected to need where Newton steps are worth taking at all.
@@ -52,7 +53,7 @@ def plan_for(hessian: Hessian, face: Face, is_shifted: bool, can_be_dense: bool 
     size = face.index.size
     if hessian.groups is not None:
         width = hessian.groups.shape[1]
-        return Plan(hessian.groups.size * width * (width + 80.0), _solve_by_groups)
+        return Plan(hessian.groups.size * width * (width + 25.0), _solve_by_groups)
     products = min(EXPECTED_PRODUCTS, 2 * size + 1)
     plans = [
         Plan(products * (hessian.product_cost + face.response.cost + 1e5), _solve_iteratively, False),

@@ -6,74 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.arrays import Array, Index
-from fwmodel.linear import AlongAxis, Dense, Diagonal, DiagonalPlusRankOnes, LinearMap, Placed, Scaled
+from fwmodel.arrays import Array, Index, is_uniform
+from fwmodel.linear import Dense, Diagonal, DiagonalPlusRankOnes, LinearMap
 from fwmodel.linear.structured import BLAS3_SPEEDUP
 from fwmodel.smooth.quadratic import Multiple
 from fwmodel.smooth.terms import Term
+from fwmodel.solver.layout import MOST_COPIED_ENTRIES, WIDE, Layout
 from fwmodel.solver.objective import Point
-
-SMALL_ENTRIES = 60_000
-MOST_COPIED_ENTRIES = 12_000_000
-# Rows and rank-one terms with more entries than this would fill a sparse matrix in.
-WIDE = 60
-
-
-class Layout:
-    """What is worth keeping about a term's map from one Hessian to the next."""
-
-    def __init__(self, linear_map: LinearMap) -> None:
-        self.map = linear_map
-        self.entries = float(linear_map.shape[0]) * linear_map.shape[1]
-        self.group_rows: Array | None = None
-        self.gram: tuple[Index, Array] | None = None
-
-    @cached_property
-    def selection(self) -> tuple[Index, Array] | None:
-        """(source, scale), if row i is scale[i] times entry source[i], and no entry is read twice."""
-        if isinstance(self.map, Diagonal):
-            return np.arange(self.map.shape[0]), self.map.entries
-        if self.map.stored_entries != self.map.shape[0]:
-            return None
-        rows = self.map.to_sparse()
-        is_selection = (np.diff(rows.indptr) == 1).all() and np.unique(rows.indices).size == rows.nnz
-        return (rows.indices, rows.data) if is_selection else None
-
-    @cached_property
-    def sparse(self) -> sp.csc_array | None:
-        stored = self.map.stored_entries
-        if self.entries <= SMALL_ENTRIES or stored > min(0.05 * self.entries, MOST_COPIED_ENTRIES):
-            return None
-        return self.map.to_sparse().tocsc()
-
-    @cached_property
-    def groups(self) -> Index | None:
-        """If the map treats each row of this matrix of entries alike and apart: that matrix."""
-        inner, entries = self.map, np.arange(self.map.shape[1])
-        while isinstance(inner, Scaled | Placed):
-            inner, entries = inner.inner, entries[inner.index] if isinstance(inner, Placed) else entries
-        if (
-            not isinstance(inner, AlongAxis)
-            or entries.size < self.map.shape[1]
-            or inner.inner.shape[1] > WIDE
-        ):
-            return None
-        return entries.reshape(inner.before, -1, inner.after).swapaxes(1, 2).reshape(-1, inner.inner.shape[1])
-
-    @cached_property
-    def row_counts(self) -> Array:
-        assert self.sparse is not None
-        return np.bincount(self.sparse.indices, minlength=self.map.shape[0])
-
-    @cached_property
-    def _small(self) -> Array | None:
-        is_small = self.entries <= SMALL_ENTRIES and self.map.stored_entries < np.inf
-        return self.map.to_dense() if is_small else None
-
-    def columns(self, index: Index) -> Array:
-        if self._small is not None:
-            return self._small[:, index]
-        return self.map.columns(index) if self.sparse is None else self.sparse[:, index].toarray()
 
 
 class Part:
@@ -118,8 +57,10 @@ class Part:
         if self.layout.selection and isinstance(self.weights, Diagonal):
             rows, places, scale = self._selected(index)
             block[places, places] += self.weights.entries[rows] * scale**2
+        elif self.is_constant and self.layout.uses_store and isinstance(self.weights, Diagonal):
+            block += self.layout.store.gram(index, self.weights.entries)
         else:
-            block += self._remembered_gram(index) if self.is_constant else self._gram(index)
+            block += self._gram(index)
 
     def split_cost(self, size: int) -> tuple[float, float]:
         """For `split` on a face of this size: the sparse part's entries, and the thin part's rank."""
@@ -184,6 +125,8 @@ class Part:
         if self.layout.selection:
             rows, places, scale = self._selected(index)
             order = np.argsort(places)
+            if not rows.size:
+                return np.zeros((index.size, index.size))
             if rows.size == index.size:
                 return _principal(self.weights, rows[order], scale[order])
             block = np.zeros((index.size, index.size))
@@ -203,23 +146,8 @@ class Part:
             return entries[0] * (columns.T @ columns)
         if entries.min() < 0:
             return columns.T @ (entries[:, None] * columns)
-        columns = np.sqrt(entries)[:, None] * columns
+        columns = columns * np.sqrt(entries)[:, None]
         return columns.T @ columns
-
-    def _remembered_gram(self, index: Index) -> Array:
-        """Faces mostly shrink, so the last block usually holds the next one."""
-        width = self.map.shape[1]
-        known, gram = self.layout.gram or (index[:0], np.zeros((0, 0)))
-        places = np.searchsorted(known, index)
-        if not known.size or places[-1] >= known.size or (known[places] != index).any():
-            known = np.union1d(known, index)
-            if known.size > 2 * index.size:
-                known = index
-            if 2 * known.size > width and self.map.shape[0] * width <= MOST_COPIED_ENTRIES:
-                known = np.arange(width)
-            self.layout.gram = known, (gram := self._gram(known))
-            places = np.searchsorted(known, index)
-        return gram if known.size == index.size else gram.take(places, axis=0).take(places, axis=1)
 
 
 class Hessian:
@@ -229,9 +157,9 @@ class Hessian:
         self, point: Point, layouts: dict[int, Layout], weights: list[LinearMap] | None = None
     ) -> None:
         terms = point.objective.smooth.terms
-        weights = weights or point.hessians
+        self.layouts, self.weights = layouts, weights or point.hessians
         self.parts = []
-        for position, (term, weight) in enumerate(zip(terms, weights)):
+        for position, (term, weight) in enumerate(zip(terms, self.weights)):
             if position not in layouts or layouts[position].map is not term.map:
                 layouts[position] = Layout(term.map)
             if isinstance(weight, DiagonalPlusRankOnes) and not weight.bends:
@@ -288,9 +216,11 @@ def split_by_width(vectors: Any, gains: Array) -> tuple[Any, Array, Array]:
 def _principal(weights: LinearMap, rows: Index, scale: Array) -> Array:
     if isinstance(weights, Multiple) and isinstance(weights.inner, Dense):
         matrix = weights.inner.matrix
-        block = (matrix if matrix.flags.c_contiguous else matrix.T)[rows[:, None], rows] * (
-            weights.factor * scale
+        block, factor = (
+            (matrix if matrix.flags.c_contiguous else matrix.T)[rows[:, None], rows],
+            weights.factor,
         )
     else:
-        block = weights.columns(rows)[rows] * scale
-    return block * scale[:, None]
+        block, factor = weights.columns(rows)[rows], 1.0
+    block *= factor * scale[0] ** 2 if is_uniform(scale) else np.outer(factor * scale, scale)
+    return block

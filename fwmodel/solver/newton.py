@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from fwmodel.solver.hessian import Hessian, Layout
+from fwmodel.solver.hessian import Hessian
+from fwmodel.solver.layout import Layout
 from fwmodel.solver.objective import Point
 from fwmodel.solver.secants import Secants
 from fwmodel.solver.segment import Segment, where_level
@@ -37,7 +38,9 @@ class Newton:
             point, working or self.prepare(point, lipschitz), self.damping, max(lipschitz, 1.0)
         )
         most_solves = 0 if subproblem.working.suits_dual else 3 if self._failures > 1 else 20
-        is_settled = is_solved = subproblem.by_faces(most_solves, self.is_late) if most_solves else False
+        is_settled = is_solved = bool(most_solves) and (
+            subproblem.by_cells(point, self.is_late) or subproblem.by_faces(most_solves, self.is_late)
+        )
         self._failures = 0 if is_settled else self._failures + 1
         if not is_settled:
             subproblem.damping = self.damping = max(self.damping, self.dual_damping)
@@ -76,6 +79,7 @@ def _line_search(point: Point, subproblem: Subproblem) -> tuple[float, Segment |
         return 0.0, None
     target[subproblem.working.index] = best.x
     segment = Segment(point, target, best.descent)
+    segment.changes = subproblem.working.image_changes(point, segment.direction)
     if best.descent <= subproblem.noise:
         is_harmless = segment.point(1.0).value <= point.value + 10 * subproblem.noise
         return (1.0, segment) if is_harmless else (0.0, None)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fwmodel.oracles.base import Proximal
+from fwmodel.arrays import Array
+from fwmodel.oracles.base import Block
 from fwmodel.solver.objective import Point
 
 
@@ -14,7 +15,7 @@ class Accelerated:
     def __init__(self, is_late: Callable[[], bool]) -> None:
         self.is_late = is_late
         self.lipschitz = 1.0
-        self.last: Proximal | None = None
+        self._tracker: tuple[Block, Callable[[Array, Array, Array], Array]] | None = None
         self._current: Point | None = None
         self._previous: Point | None = None
         self._age = 0
@@ -57,14 +58,16 @@ class Accelerated:
     def _step(self, point: Point) -> Point | None:
         objective = point.objective
         metric = objective.metric(point)
+        if self._tracker is None or self._tracker[0] is not objective.blocks:
+            self._tracker = objective.blocks, objective.blocks.tracker()
         for _ in range(60):
-            self.last = objective.blocks.prox(point.gradient, point.x, self.lipschitz * metric)
-            direction = self.last.point - point.x
+            x = self._tracker[1](point.gradient, point.x, self.lipschitz * metric)
+            direction = x - point.x
             squared = float(direction @ (metric * direction))
             if not 0 < squared < np.inf:
                 break
             changes = objective.smooth.image_changes(direction)
-            following = objective.moved(point, self.last.point, changes)
+            following = objective.moved(point, x, changes)
             excess = following.smooth_value - point.smooth_value - point.slope(direction, changes)
             if abs(excess) <= 100 * point.noise:
                 excess = point.bend(following, changes) / 2

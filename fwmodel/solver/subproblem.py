@@ -8,6 +8,7 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.oracles.base import Face, Proximal
 from fwmodel.oracles.restriction import restrict
+from fwmodel.solver.box_qp.step import cell_step
 from fwmodel.solver.face_systems import System
 from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import where_level
@@ -39,6 +40,17 @@ class Subproblem:
         self.best = Candidate(self.x, 0.0, 0.0, self.zeros)
         self.noise = point.value_noise + 1e-15 * float(np.abs(self.gradient) @ np.abs(self.x))
         self.solves, self.is_exact = 0, True
+
+    def by_cells(self, point: Point, is_late: Callable[[], bool]) -> bool:
+        """Solve it exactly as a small quadratic program, if it is one. Says whether that worked."""
+        x = cell_step(point, self.working, 0.0 if point.objective.is_quadratic else self.damping, is_late)
+        if x is None:
+            return False
+        descent = self.penalty - self.blocks.value(x) - float(self.gradient @ (x - self.x))
+        if descent < -self.noise:
+            return False
+        self.best = Candidate(x, descent, descent / 2, self.zeros)
+        return True
 
     def by_faces(self, most_solves: int, is_late: Callable[[], bool]) -> bool:
         """Solve on the face of a proximal gradient step, and repeat from there. Says whether that settled.

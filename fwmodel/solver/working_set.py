@@ -6,7 +6,9 @@ import numpy as np
 
 from fwmodel.arrays import Array, Index
 from fwmodel.oracles.base import Face
+from fwmodel.oracles.cells import is_polyhedral
 from fwmodel.oracles.restriction import has_full_curvature, resting, restrict
+from fwmodel.smooth.terms import Images, QuadraticTerm
 from fwmodel.solver.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
 from fwmodel.solver.hessian import Hessian
 from fwmodel.solver.objective import Point
@@ -41,7 +43,7 @@ class WorkingSet:
             ~resting(self.blocks, self.x),
         )
         entering, support = np.flatnonzero((moves > 0) & ~is_chosen), int(np.count_nonzero(is_chosen))
-        room = max(FEWEST_ENTERING, support // 2)
+        room = max(FEWEST_ENTERING, 2 * support // 3)
         is_chosen[
             entering if entering.size <= room else entering[np.argpartition(-moves[entering], room)[:room]]
         ] = True
@@ -57,6 +59,8 @@ class WorkingSet:
             on_all = SOLVES * (
                 plan_for(hessian, proximal.face(), not self.suits_dual, False).cost + 2 * hessian.product_cost
             )
+            if hessian.groups is not None and all(map(is_polyhedral, self.blocks.blocks)):
+                on_all /= 2  # Most groups settle after one or two solves.
         if self.cost <= on_all:
             self.blocks, self.index = blocks, index
             self.x, self.gradient, self.metric = self.x[index], self.gradient[index], self.metric[index]
@@ -64,11 +68,20 @@ class WorkingSet:
             self.is_dense, self.cost = False, on_all
 
     def apply(self, vector: Array) -> Array:
-        return self._matrix @ vector if self.is_dense else self.hessian.apply(vector)
+        return self.matrix @ vector if self.is_dense else self.hessian.apply(vector)
+
+    def image_changes(self, point: Point, direction: Array) -> Images:
+        """For a move within the working set, whose columns are at hand as a rule."""
+        changes = []
+        for position, term in enumerate(point.objective.smooth.terms):
+            store, is_plain = self.hessian.layouts[position].store, not isinstance(term, QuadraticTerm)
+            change = store.apply(self.index, direction[self.index]) if is_plain else None
+            changes.append(term.image_change(direction) if change is None else change)
+        return changes
 
     def block(self, index: Index) -> Array:
         return (
-            self._matrix.take(index, axis=0).take(index, axis=1)
+            self.matrix.take(index, axis=0).take(index, axis=1)
             if self.is_dense
             else self.hessian.block(index)
         )
@@ -81,5 +94,5 @@ class WorkingSet:
         )
 
     @cached_property
-    def _matrix(self) -> Array:
+    def matrix(self) -> Array:
         return self.hessian.block(self.index)

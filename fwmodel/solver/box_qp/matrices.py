@@ -1,0 +1,129 @@
+"""The matrix H and the rows R of a program: one dense system, or a batch of small independent ones.
+
+A vector of a batch has one column per member, so sums along the first axis serve both kinds.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dposv, dpotrf, dpotrs
+
+from fwmodel.arrays import Array, Mask
+
+# (force, target) ↦ (d, μ), where (H + diagonal)·d + Rᵀμ = force on the free entries, and R·d = target.
+Solver = Callable[[Array, Array], tuple[Array, Array]]
+
+# A row gives way by this much, which keeps its multiplier finite when it has no free entry.
+COMPLIANCE = 1e-25
+# SciPy's BLAS has threads of its own, which would fight NumPy's. Up to this size it uses none.
+LARGEST_UNTHREADED = 120
+
+
+@dataclass(frozen=True)
+class Single:
+    matrix: Array
+    rows: Array
+
+    def apply(self, move: Array) -> Array:
+        return self.matrix @ move
+
+    def used(self, move: Array) -> Array:
+        return self.rows @ move
+
+    def push(self, multipliers: Array) -> Array:
+        return multipliers @ self.rows
+
+    def members(self, kept: Mask) -> "Single":
+        return self
+
+    def factor(self, is_free: Mask, diagonal: Array | None = None) -> Solver:
+        index = np.flatnonzero(is_free)
+        is_whole = index.size == is_free.size
+        block = self.matrix.copy() if is_whole else self.matrix.take(index, axis=0).take(index, axis=1)
+        if diagonal is not None:
+            block.flat[:: index.size + 1] += diagonal[index]
+        divide, rows = _cholesky(block), self.rows.take(index, axis=1)
+        eased = divide(rows.T) if len(rows) else rows.T
+        schur = rows @ eased
+        schur.flat[:: len(rows) + 1] += COMPLIANCE
+
+        def solve(force: Array, target: Array) -> tuple[Array, Array]:
+            inner, multipliers = divide(force[index, None])[:, 0], target
+            if len(rows):
+                multipliers = dposv(schur, rows @ inner - target)[1]
+                inner -= eased @ multipliers
+            move = np.zeros(force.size)
+            move[index] = inner
+            return move, multipliers
+
+        return solve
+
+
+def _cholesky(matrix: Array) -> Callable[[Array], Array]:
+    """columns ↦ matrix⁻¹·columns. The matrix is overwritten."""
+    if not matrix.size:
+        return np.copy
+    if len(matrix) <= LARGEST_UNTHREADED:
+        factor, failure = dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+        if failure:
+            raise np.linalg.LinAlgError
+        return lambda columns: dpotrs(factor, columns, lower=1)[0]
+    upper = np.linalg.cholesky(matrix.T).T
+
+    def divide(columns: Array) -> Array:
+        if columns.shape[1] > 8:
+            return dpotrs(upper, columns)[0]
+        return np.array([dtrsv(upper, dtrsv(upper, column, trans=1)) for column in columns.T]).T
+
+    return divide
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`matrix` is (k, k, members). Each member has one row, in `rows`, which may be zero."""
+
+    matrix: Array
+    rows: Array
+
+    def apply(self, move: Array) -> Array:
+        return np.einsum("ijg,jg->ig", self.matrix, move)
+
+    def used(self, move: Array) -> Array:
+        return np.einsum("ig,ig->g", self.rows, move)
+
+    def push(self, multipliers: Array) -> Array:
+        return self.rows * multipliers
+
+    def members(self, kept: Mask) -> "Batch":
+        return Batch(self.matrix.compress(kept, axis=-1), self.rows.compress(kept, axis=-1))
+
+    def factor(self, is_free: Mask, diagonal: Array | None = None) -> Solver:
+        """Cholesky's method on all members at once. A fixed entry gets an infinite pivot."""
+        size = len(is_free)
+        factor, inverses = np.empty(self.matrix.shape), np.empty(is_free.shape)
+        for j in range(size):
+            column = self.matrix[j:, j] - np.einsum("ilg,lg->ig", factor[j:, :j], factor[j, :j])
+            pivot = column[0] if diagonal is None else column[0] + diagonal[j]
+            inverses[j] = is_free[j] / np.sqrt(np.maximum(pivot, 1e-14))
+            np.multiply(column, inverses[j], out=factor[j:, j])
+
+        def forward(force: Array) -> Array:
+            half = np.empty(force.shape)
+            for j in range(size):
+                half[j] = (force[j] - np.einsum("lg,lg->g", factor[j, :j], half[:j])) * inverses[j]
+            return half
+
+        rows = forward(self.rows)
+        schur = np.einsum("ig,ig->g", rows, rows) + COMPLIANCE
+
+        def solve(force: Array, target: Array) -> tuple[Array, Array]:
+            move = forward(force)
+            multipliers = (np.einsum("ig,ig->g", rows, move) - target) / schur
+            move -= rows * multipliers
+            for j in reversed(range(size)):
+                move[j] = (move[j] - np.einsum("lg,lg->g", factor[j + 1 :, j], move[j + 1 :])) * inverses[j]
+            return move, multipliers
+
+        return solve

@@ -1,0 +1,128 @@
+"""What is worth keeping about a term's map from one Hessian to the next."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from fwmodel.arrays import Array, Index
+from fwmodel.linear import AlongAxis, Diagonal, LinearMap, Placed, Scaled
+
+SMALL_ENTRIES = 60_000
+MOST_COPIED_ENTRIES = 12_000_000
+# Rows and rank-one terms with more entries than this would fill a sparse matrix in.
+WIDE = 60
+
+
+class ColumnStore:
+    """The columns read so far, side by side, and their Gram matrix. Working sets overlap, so few are new."""
+
+    def __init__(self, linear_map: LinearMap) -> None:
+        self.map = linear_map
+        self._rows, self._gram = np.zeros((0, linear_map.shape[0])), np.zeros((0, 0))
+        self._slots, self._count = np.zeros(0, dtype=np.int64), 0
+
+    def columns(self, index: Index) -> Array:
+        if index.size * self.map.shape[0] > MOST_COPIED_ENTRIES:
+            return self.map.columns(index)
+        slots = self._load(index)
+        return self._rows.take(slots, axis=0).T
+
+    def gram(self, index: Index, weights: Array) -> Array:
+        """Aᵀ·diag(weights)·A on these columns. The weights must be the same in every call."""
+        slots = self._load(index)
+        known, count = len(self._gram), self._count
+        if known < count:
+            old, new, gram = self._rows[:known], self._rows[known:count], np.empty((count, count))
+            is_uniform = weights.min() == weights.max()
+            weighted = new if is_uniform else new * weights
+            gram[:known, :known], gram[known:, :known], gram[known:, known:] = (
+                self._gram,
+                weighted @ old.T,
+                weighted @ new.T,
+            )
+            if is_uniform:
+                gram[known:] *= weights[0]
+            gram[:known, known:] = gram[known:, :known].T
+            self._gram = gram
+        return self._gram.take(slots[:, None] * count + slots)
+
+    def apply(self, index: Index, values: Array) -> Array | None:
+        """The image of a vector that is zero elsewhere, if its columns are all here and few."""
+        if not 0 < 2 * self._count <= self.map.shape[1] or (slots := self._slots[index]).min() < 0:
+            return None
+        return np.bincount(slots, values, self._count) @ self._rows[: self._count]
+
+    def _load(self, index: Index) -> Index:
+        height, width = self.map.shape
+        missing = index[self._slots[index] < 0] if self._count else index
+        end = self._count + missing.size
+        if not self._count or (missing.size and end > min(len(self._rows), 2 * index.size + 300)):
+            # Memory that is never written to costs nothing.
+            room = max(min(width, MOST_COPIED_ENTRIES // height), index.size)
+            self._rows = self._rows if len(self._rows) >= room else np.empty((room, height))
+            self._slots, self._count, self._gram = np.full(width, -1), 0, np.zeros((0, 0))
+            missing, end = index, index.size
+        if missing.size:
+            self._rows[self._count : end] = self.map.columns(missing).T
+            self._slots[missing], self._count = np.arange(self._count, end), end
+        return self._slots[index]
+
+
+class Layout:
+    def __init__(self, linear_map: LinearMap) -> None:
+        self.map = linear_map
+        self.entries = float(linear_map.shape[0]) * linear_map.shape[1]
+        self.group_rows: Array | None = None
+        self.store = ColumnStore(linear_map)
+
+    @cached_property
+    def selection(self) -> tuple[Index, Array] | None:
+        """(source, scale), if row i is scale[i] times entry source[i], and no entry is read twice."""
+        if isinstance(self.map, Diagonal):
+            return np.arange(self.map.shape[0]), self.map.entries
+        if self.map.stored_entries != self.map.shape[0]:
+            return None
+        rows = self.map.to_sparse()
+        is_selection = (np.diff(rows.indptr) == 1).all() and np.unique(rows.indices).size == rows.nnz
+        return (rows.indices, rows.data) if is_selection else None
+
+    @cached_property
+    def sparse(self) -> sp.csc_array | None:
+        stored = self.map.stored_entries
+        if self.entries <= SMALL_ENTRIES or stored > min(0.05 * self.entries, MOST_COPIED_ENTRIES):
+            return None
+        return self.map.to_sparse().tocsc()
+
+    @cached_property
+    def groups(self) -> Index | None:
+        """If the map treats each row of this matrix of entries alike and apart: that matrix."""
+        inner, entries = self.map, np.arange(self.map.shape[1])
+        while isinstance(inner, Scaled | Placed):
+            inner, entries = inner.inner, entries[inner.index] if isinstance(inner, Placed) else entries
+        if (
+            not isinstance(inner, AlongAxis)
+            or entries.size < self.map.shape[1]
+            or inner.inner.shape[1] > WIDE
+        ):
+            return None
+        return entries.reshape(inner.before, -1, inner.after).swapaxes(1, 2).reshape(-1, inner.inner.shape[1])
+
+    @cached_property
+    def row_counts(self) -> Array:
+        assert self.sparse is not None
+        return np.bincount(self.sparse.indices, minlength=self.map.shape[0])
+
+    @cached_property
+    def _small(self) -> Array | None:
+        is_small = self.entries <= SMALL_ENTRIES and self.map.stored_entries < np.inf
+        return self.map.to_dense() if is_small else None
+
+    @property
+    def uses_store(self) -> bool:
+        return self._small is None and self.sparse is None and not self.selection
+
+    def columns(self, index: Index) -> Array:
+        if self._small is not None:
+            return self._small[:, index]
+        return self.store.columns(index) if self.sparse is None else self.sparse[:, index].toarray()
