@@ -25,7 +25,7 @@ class Instance:
     rules: dict[str, Any]
     gap_reduction: float
 
-    def run(self, rule: str, max_iters: int = 10**7) -> fw.Result:
+    def run(self, rule: str, max_iters: int, callback: Callable[[Any], None] | None = None) -> fw.Result:
         for variable, value in self.start.items():
             variable.value = value
         return fw.solve(
@@ -34,6 +34,7 @@ class Instance:
             corrective="none",
             gap_reduction=self.gap_reduction,
             max_iters=max_iters,
+            callback=callback,
             nonconvex=True,
         )
 
@@ -97,6 +98,7 @@ class Experiment:
     columns: tuple[str, ...]
     is_drawn: Callable[[Row], bool]
     printed: dict[int, list[tuple[float, ...]]]
+    is_convex: bool = True
 
 
 # fmt: off
@@ -123,6 +125,6 @@ EXPERIMENTS = {
         300: [(624.1, 4035.1), (194.3, 1398.2)],
         400: [(796.0, 4208.8), (230.3, 1474.6)],
         500: [(904.3, 7131.6), (263.3, 2588.0)],
-    }),
+    }, is_convex=False),
 }
 # fmt: on
