@@ -88,7 +88,7 @@ class Hints:
                 "The objective is a rising function of a smoother one, as a norm is of its p-th power. "
                 "The solver minimizes that one, and the hints describe it."
             )
-        if sources.get("holder_constant") == "proved":
+        if sources.get("holder_constant") == "proved" and self.holder_constant:
             notes.append("M follows from each atom's own constant and the norm of its linear map.")
         if not (self._given_nu and self._given_constant):
             notes += self._smoothness.notes

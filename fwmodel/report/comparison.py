@@ -1,5 +1,6 @@
 """The table that `compare` returns."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -7,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 
 from fwmodel.report.axes import axes_or_new
-from fwmodel.report.tables import aligned, escaped, html_table, number
+from fwmodel.report.tables import aligned, escaped, html_table, number, printable
 from fwmodel.report.trial import Row
 
 if TYPE_CHECKING:
@@ -63,6 +64,7 @@ class Comparison:
         ax = axes_or_new(ax, height=0.9 + 0.35 * len(self))
         times = [row.time or 0.0 for row in self]
         shortest, longest = min(filter(None, times), default=1.0), max(times, default=0.0) or 1.0
+        left = 10 ** math.floor(math.log10(shortest / 2))
         for position, (row, seconds) in enumerate(zip(self, times)):
             caption = f"{seconds:.3g} s" if seconds else ""
             if row.status == cp.OPTIMAL:
@@ -70,9 +72,11 @@ class Comparison:
             else:
                 ax.barh(position, seconds, fill=False, hatch="//", edgecolor="C7")
                 caption = f"{caption} ({row.status})".strip()
-            ax.text(max(seconds, shortest / 3), position, f" {caption}", va="center")
+            ax.text(max(seconds, left), position, f" {caption}", va="center")
         ax.set(xscale="log", xlabel="seconds, with compilation", ylim=(len(self) - 0.4, -0.6))
-        ax.set_xlim(shortest / 3, longest * (3 * longest / shortest) ** 0.45)
+        # Whole decades, with room for the captions.
+        ax.set_xlim(left, 10 ** math.ceil(math.log10(longest * (longest / left) ** 0.5)))
+        ax.xaxis.set_minor_formatter("")
         ax.set_yticks(range(len(self)), [row.solver for row in self], parse_math=False)
         return ax
 
@@ -83,7 +87,10 @@ class Comparison:
         ]
 
     def _notes(self) -> list[str]:
-        return [f"{row.solver}: {row.message}" for row in self if row.message]
+        labels: dict[str, list[str]] = {}
+        for row in self:
+            labels.setdefault(row.message, []).append(row.solver)
+        return [printable(f"{', '.join(runs)}: {message}") for message, runs in labels.items() if message]
 
 
 def _is_feasible(row: Row) -> bool:

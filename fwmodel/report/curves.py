@@ -88,6 +88,8 @@ def _draw(
             ax.plot(along, drawable(ceiling), "--", color=line.get_color(), linewidth=1, label=name)
     if any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
         ax.set_yscale(scale)
+    else:
+        ax.text(0.5, 0.5, "no positive values to draw", ha="center", transform=ax.transAxes)
     ax.set(xlabel="iteration" if against == "iteration" else "seconds, after compilation", ylabel=title)
     if against == "iteration" and ax.get_xscale() == "linear":
         ax.locator_params("x", integer=True)

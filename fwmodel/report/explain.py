@@ -16,7 +16,7 @@ from fwmodel.hints import Hints
 from fwmodel.options import Options
 from fwmodel.report.latex import typeset
 from fwmodel.report.outline import parts_of
-from fwmodel.report.tables import aligned, counted, escaped, html_table
+from fwmodel.report.tables import aligned, counted, escaped, html_table, printable
 
 MOST_CONSTRAINTS = 8
 DEPTH = 8
@@ -49,7 +49,7 @@ class Section:
     def text(self) -> str:
         lines = aligned([[cell.text for cell in row] for row in self.rows], indent="  ")
         remarks = (
-            textwrap.fill(remark, WIDTH, initial_indent="  ", subsequent_indent="    ")
+            textwrap.fill(printable(remark), WIDTH, initial_indent="  ", subsequent_indent="    ")
             for remark in self.remarks
         )
         return "\n".join([self.title, *lines, *remarks])
@@ -92,8 +92,7 @@ def explain(problem: cp.Problem, **options: Any) -> Explanation:
     except (UnsupportedProblem, NotConvex) as refusal:
         return _refused(problem, refusal.obstacles or (Obstacle("the problem", str(refusal), "Rewrite it"),))
     except cp.error.ParameterError:
-        unset = [parameter.name() for parameter in problem.parameters() if parameter.value is None]
-        return _refused(problem, tuple(Obstacle(name, "it has no value", "Set its .value") for name in unset))
+        return _refused(problem, _obstacles_without_values(problem, chosen))
     if canonical.assembly is None:
         verdict = Section("Presolve", remarks=[f"The problem is infeasible: {canonical.emptiness}."])
         return Explanation([_statement(problem), verdict])
@@ -108,6 +107,24 @@ def explain(problem: cp.Problem, **options: Any) -> Explanation:
             _guarantee(canonical, hints),
         ]
     return Explanation(sections, hints=hints)
+
+
+def _obstacles_without_values(problem: cp.Problem, options: Options) -> tuple[Obstacle, ...]:
+    """Compilation ends at a Parameter with no value, so each gets a stand-in while the rest is checked."""
+    unset = [parameter for parameter in problem.parameters() if parameter.value is None]
+    obstacles = tuple(Obstacle(parameter.name(), "it has no value", "Set its .value") for parameter in unset)
+    try:
+        for parameter in unset:
+            parameter.save_value(parameter.project(np.ones(parameter.shape)))
+        compile_problem(problem, options)
+    except (UnsupportedProblem, NotConvex) as refusal:
+        obstacles += refusal.obstacles
+    except (ValueError, cp.error.ParameterError):
+        pass  # A stand-in does not suit its place, which is no fault of the problem.
+    finally:
+        for parameter in unset:
+            parameter.save_value(None)
+    return obstacles
 
 
 def _expression(source: Any, others: int = 0) -> Cell:
@@ -144,9 +161,8 @@ def _split(canonical: Canonical) -> Section:
     rows = [[Cell(side, side), _name(name), Cell(treatment)] for side, name, treatment in parts_of(canonical)]
     form = "f(x) + g(x)" + " + h(Kx)" * bool(model.couplings)
     remarks = ["The objective is negated, so that it is minimized."] * (model.sense < 0)
-    remarks += ["The objective is a rising function of this sum, so it has the same minimizers."] * bool(
-        model.wrapper.layers
-    )
+    if model.wrapper.layers:
+        remarks.append("An outer root or other rising function is dropped. That leaves the same minimizers.")
     return Section(f"Solved as {form}, in {counted(model.size, 'unknown')}", rows, remarks)
 
 

@@ -31,19 +31,14 @@ def parts_of(canonical: Canonical) -> list[Part]:
             Part("f", f"a linear term in {canonical.names(np.flatnonzero(model.smooth.linear))}", "")
         )
     blocks = list(model.blocks)
-    simple = [
-        Part("g", canonical.names(where), f"{block.describe()}; {_oracles(block)}")
-        for block, where in blocks[:MOST_PARTS]
-    ]
+    simple = [Part("g", canonical.names(where), _block(block)) for block, where in blocks[:MOST_PARTS]]
     kinds = Counter(block.describe() for block, _ in blocks[MOST_PARTS:])
     simple += _rest(
         "g", len(blocks), "block", ", ".join(f"{count} × {kind}" for kind, count in kinds.items())
     )
     coupled = [_coupling(coupling) for coupling in model.couplings[:MOST_PARTS]]
     coupled += _rest("h", len(model.couplings), "coupling")
-    return (
-        (smooth or [Part("f", "a constant", "any other terms of the objective are below")]) + simple + coupled
-    )
+    return (smooth or [Part("f", "a constant", "")]) + simple + coupled
 
 
 def part_lines(parts: list[Part]) -> list[str]:
@@ -61,10 +56,13 @@ def _term(term: Term) -> Part:
     return Part("f", term.label, treatment)
 
 
-def _oracles(block: Block) -> str:
+def _block(block: Block) -> str:
+    name = block.describe()
     if not block.has_linear_oracle:
-        return "unbounded, so a proximal oracle"
-    return "linear and proximal oracles" if block.has_prox else "linear oracle"
+        return f"{name}; unbounded, so a proximal oracle"
+    if block.has_prox:
+        return f"{name}; linear and proximal oracles"
+    return name if "oracle" in name else f"{name}; linear oracle"
 
 
 def _coupling(coupling: Coupling) -> Part:

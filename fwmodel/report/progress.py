@@ -2,6 +2,7 @@
 
 import math
 import sys
+from dataclasses import is_dataclass
 from typing import Any
 
 from fwmodel.arrays import Array
@@ -96,6 +97,8 @@ class Progress:
 
 
 def step_name(step: object) -> str:
+    if is_dataclass(step):
+        return repr(step)
     return step if isinstance(step, str) else getattr(step, "__name__", type(step).__name__)
 
 

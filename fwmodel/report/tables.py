@@ -7,8 +7,14 @@ from itertools import zip_longest
 Rows = Sequence[Sequence[str]]
 
 
+def printable(text: str) -> str:
+    """A name with a line break or a terminal's escape code in it shows those as Python would write them."""
+    return "".join(mark if mark.isprintable() else repr(mark)[1:-1] for mark in text)
+
+
 def aligned(rows: Rows, right: Collection[int] = (), indent: str = "") -> list[str]:
     """One line for each row. The columns numbered in `right` are flush right."""
+    rows = [list(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip_longest(*rows, fillvalue="")]
 
     def padded(column: int, cell: str) -> str:
@@ -19,7 +25,7 @@ def aligned(rows: Rows, right: Collection[int] = (), indent: str = "") -> list[s
 
 def escaped(text: str) -> str:
     """Text that neither the browser nor a notebook's typesetter will interpret."""
-    return html.escape(text).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
+    return html.escape(printable(text)).replace("$", "<span>$</span>").replace("\\", "<span>\\</span>")
 
 
 def html_table(rows: Rows, header: Sequence[str] = (), right: Collection[int] = ()) -> str:

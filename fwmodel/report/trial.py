@@ -63,14 +63,16 @@ def run_trial(problem: cp.Problem, label: str, options: Mapping[str, Any], tick:
     tick()
     value, violation = _measured(problem) if problem.status in cp.settings.SOLUTION_PRESENT else (None, None)
     message, history = ("", None) if "solver" in options else (result.message, result.history)
-    iterations = problem.solver_stats.num_iters
+    counted = problem.solver_stats.num_iters
+    iterations = None if counted is None or counted < 0 else counted  # HiGHS has negatives for unknown.
     return Row(label, problem.status, value, None, violation, iterations, seconds, message, history)
 
 
 def summary(error: BaseException) -> str:
     if obstacles := getattr(error, "obstacles", ()):
         return str(obstacles[0])
-    return f"{type(error).__name__}: " + str(error).strip().partition("\n")[0][:300]
+    first_line = str(error).strip().partition("\n")[0].removesuffix(" Specifically:")
+    return f"{type(error).__name__}: {first_line[:300]}"
 
 
 def _warm_up(solver: str | None) -> None:

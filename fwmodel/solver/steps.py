@@ -10,8 +10,6 @@ from scipy.optimize import minimize_scalar
 from fwmodel.arrays import TINY
 from fwmodel.solver.segment import Segment, where_level
 
-__all__ = ["Exact", "Ghadimi", "Holder", "Nesterov", "OpenLoop", "ParameterFree", "Segment", "Step"]
-
 
 class Step(NamedTuple):
     """A step size, with the rule's estimate L_t and its count of line-search trials, for the history."""

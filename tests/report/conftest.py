@@ -10,14 +10,3 @@ def blend():
     A, b = rng.standard_normal((30, 20)), rng.standard_normal(30)
     weights = cp.Variable(20, name="weights")
     return cp.Problem(cp.Minimize(cp.sum_squares(A @ weights - b)), [weights >= 0, cp.sum(weights) == 1])
-
-
-@pytest.fixture
-def pyplot():
-    import matplotlib
-
-    matplotlib.use("Agg")
-    from matplotlib import pyplot
-
-    yield pyplot
-    pyplot.close("all")

@@ -48,7 +48,7 @@ def test_failures_are_rows(blend):
     problem = cp.Problem(blend.objective, [cp.norm(blend.variables()[0]) <= 0.1])
     entries = [
         "OSQP",
-        "NO_SUCH_SOLVER",
+        "openloop",
         {"tol": -1},
         {"label": "raises", "callback": lambda state: 1 / 0},
         {"label": "dies", "callback": lambda state: os._exit(7)},
@@ -58,7 +58,7 @@ def test_failures_are_rows(blend):
     table = fw.compare(problem, entries)
     assert [row.status for row in table] == ["unsupported"] * 2 + ["error"] * 4 + ["optimal"]
     assert "ZeroDivisionError" in table["raises"].message and "code 7" in table["dies"].message
-    assert "tol=-1" in str(table)
+    assert "tol=-1" in str(table) and "Did you mean 'open_loop'?" in table["openloop"].message
 
 
 def test_a_time_out_ends_a_run_that_ignores_the_clock(blend, tmp_path):
@@ -88,6 +88,15 @@ def test_a_script_needs_no_main_guard(tmp_path):
     assert run.stdout.splitlines() == ["started", "['optimal', 'optimal']"]
 
 
+def test_step_rules_are_entries_told_apart_by_their_settings(blend):
+    table = fw.compare(blend, [fw.steps.OpenLoop(), fw.steps.OpenLoop(first=2)], max_iters=3)
+    assert [(row.solver, row.history.step[1]) for row in table] == [
+        ("OpenLoop(first=0)", 1.0),
+        ("OpenLoop(first=2)", 0.5),
+    ]
+    assert str(table).count("max_iters=3") == 1
+
+
 def test_bad_arguments_raise_before_any_run(blend):
     with pytest.raises(TypeError, match="cvxpy.Problem"):
         fw.compare(blend.objective)
@@ -108,6 +117,7 @@ def test_a_copy_is_cold_even_when_it_is_deep():
     assert np.array_equal(x.value, [1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_trial_measures_the_violation_of_the_point_returned(blend):
     row = run_trial(blend, "", {"solver": "SCS", "max_iters": 3}, lambda: None)
     weights = blend.variables()[0].value

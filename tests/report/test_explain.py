@@ -61,6 +61,20 @@ def test_a_parameter_without_a_value_is_an_obstacle():
     assert [obstacle.expression for obstacle in fw.explain(problem).obstacles] == ["floor"]
 
 
+def test_a_parameter_without_a_value_hides_no_other_obstacle():
+    weight, Q = cp.Parameter(nonpos=True, name="weight"), cp.Parameter((3, 3), PSD=True, name="Q")
+    problem = cp.Problem(cp.Minimize(cp.prod(x) + cp.quad_form(x, Q) - weight * cp.norm1(x)))
+    assert {obstacle.expression for obstacle in fw.explain(problem).obstacles} == {"weight", "Q", "prod(x)"}
+    assert weight.value is None and Q.value is None
+
+
+def test_a_name_cannot_break_lines_or_drive_the_terminal():
+    y = cp.Variable(name="a\nb\x1b[31m")
+    for constraints in ([y >= 0], [y >= 1, y <= 0]):
+        text = str(fw.explain(cp.Problem(cp.Minimize(y), constraints)))
+        assert r"a\nb\x1b[31m" in text and "\x1b" not in text
+
+
 def test_it_reports_what_presolve_found():
     assert "infeasible" in str(fw.explain(cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1, x <= 0])))
     t = cp.Variable()

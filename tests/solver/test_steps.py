@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import fwmodel as fw
+from fwmodel.options import STEP_NAMES
 from tests.checks import assert_solves
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -14,7 +15,6 @@ rng = np.random.default_rng(0)
 A, b = rng.standard_normal((20, 8)), rng.standard_normal(20)
 x = cp.Variable(8)
 BOX = [cp.abs(x) <= 0.3]
-NAMES = ["parameter_free", "holder", "short", "open_loop", "nesterov", "exact", "ghadimi"]
 
 
 def loss(point, p):
@@ -115,7 +115,7 @@ def test_the_trials_stay_within_the_theorems_count(p, first, corrective):
     assert (np.diff(result.history.value) <= 1e-14 * result.value).all()
 
 
-@pytest.mark.parametrize("step", NAMES)
+@pytest.mark.parametrize("step", STEP_NAMES)
 @pytest.mark.parametrize("constraints", [BOX, [x >= 0], [*BOX, A[:3] @ x == 0.1, cp.norm(x) <= 0.5]])
 def test_every_rule_solves(step, constraints):
     assert_solves(problem_of(2, constraints), step=step, duals=False)
