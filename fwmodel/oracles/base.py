@@ -77,7 +77,7 @@ class Block(ABC):
         raise TypeError(f"{self.describe()} has no proximal oracle")
 
     def tracker(self) -> Callable[[Array, Array, Array], Array]:
-        """A stand-in for `prox` over calls whose answers change slowly. It may be rough, but stays in the set."""
+        """`prox` for a run of calls whose answers change slowly. It may be rough, but stays in the set."""
         return lambda cost, anchor, metric: self.prox(cost, anchor, metric).point
 
     def conform(self, metric: Array) -> Array:

@@ -12,7 +12,7 @@ class Linearization(NamedTuple):
     """`descent` is the paper's δ at `vertex`. `proof` bounds φ(x) − φ*, and is infinite without one.
 
     With an unbounded block, `estimate` is the gap over a box of the iterate's own size, and `local`
-    over a box within which the metric's quadratic stays below |φ|.
+    over a box within which the metric's quadratic stays below |φ|. `cost` is the slope of f's minorant.
     """
 
     vertex: Array
@@ -20,15 +20,32 @@ class Linearization(NamedTuple):
     proof: float
     estimate: float
     local: float
+    cost: Array
 
 
 def linearize(point: Point) -> Linearization:
-    objective, x, cost = point.objective, point.x, point.gradient
+    objective, witness = point.objective, point.objective.witness
+    found = _against(point, point.gradient)
+    if (
+        witness.pulls
+        and objective.is_convex
+        and (shortfall := witness.shortfall(point.images)) < found.estimate
+    ):
+        pulls = [witness.pulls.get(position, pull) for position, pull in enumerate(point.pulls)]
+        other = _against(point, objective.smooth.gradient(pulls))
+        gaps = (min(own, its + shortfall) for own, its in zip(found[2:5], other[2:5]))
+        cost = other.cost if other.estimate + shortfall < found.estimate else found.cost
+        found = found._replace(cost=cost, **dict(zip(("proof", "estimate", "local"), gaps)))
+    return found
+
+
+def _against(point: Point, cost: Array) -> Linearization:
+    objective, x = point.objective, point.x
     blocks = objective.blocks
     if blocks.has_linear_oracle:
         vertex = objective.clip(blocks.minimize_linear(cost))
         gap = max(float(cost @ (x - vertex)) + point.penalty - blocks.value(vertex), 0.0)
-        return Linearization(vertex, gap, gap, gap, gap)
+        return Linearization(vertex, gap, gap, gap, gap, cost)
 
     # A block with no linear oracle gets a proximal term centred at x: the paper's strongly convex case.
     metric, vertex, loose = objective.metric(point), np.empty(x.size), np.zeros(x.size, dtype=bool)
@@ -56,5 +73,5 @@ def linearize(point: Point) -> Linearization:
     far = max(near, float((root * np.abs(x[loose])).max()))
     estimate, local = (descent + float(residuals @ np.minimum(widths, reach)) for reach in (far, near))
     return Linearization(
-        objective.clip(vertex), descent, max(proof, 0.0) if proof < np.inf else np.inf, estimate, local
+        objective.clip(vertex), descent, max(proof, 0.0) if proof < np.inf else np.inf, estimate, local, cost
     )

@@ -47,6 +47,8 @@ class Newton:
             subproblem.stiffness = max(subproblem.stiffness, self.damping)
             is_solved = subproblem.by_duality(12, self.is_late)
         size, segment = _line_search(point, subproblem)
+        if segment:
+            point.objective.witness.predict(point.pulls, subproblem.working.hessian.weights, segment.changes)
         self._secants.fade()
         has_learned = segment is not None and 0 < size < 0.1 and self._secants.learn(segment, size)
         if not is_solved or (size < 0.01 and not has_learned):

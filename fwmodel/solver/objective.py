@@ -9,6 +9,7 @@ from fwmodel.linear import LinearMap
 from fwmodel.oracles.product import Product
 from fwmodel.smooth.terms import Images, Smooth
 from fwmodel.solver.scales import diagonal_metric
+from fwmodel.solver.witness import Witness
 
 
 class Objective:
@@ -16,6 +17,7 @@ class Objective:
         self.smooth, self.blocks, self.is_convex = smooth, blocks, is_convex
         self.lower, self.upper = blocks.extent()
         self.is_quadratic = all(term.is_quadratic for term in smooth.terms)
+        self.witness = Witness(smooth.terms)
         self._metric: Array | None = None
 
     def at(self, x: Array) -> "Point":

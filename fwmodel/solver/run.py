@@ -7,6 +7,7 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.model import Model
 from fwmodel.oracles.base import Forces, Role
+from fwmodel.solver.certificate import linearize
 from fwmodel.solver.correctors import Corrector
 from fwmodel.solver.feasibility import find_start
 from fwmodel.solver.loop import Ending, minimize
@@ -75,8 +76,9 @@ def _block_forces(point: Point) -> Forces:
     """The parts of the subgradient of g that balances ∇f, from one proximal step."""
     objective = point.objective
     forces = {role: np.zeros(point.x.size) for role in Role}
+    slope = linearize(point).cost if objective.witness.pulls else point.gradient
     for block, where in objective.blocks:
-        cost = point.gradient[where]
+        cost = slope[where]
         if block.has_prox:
             parts = block.prox(cost, point.x[where], objective.metric(point)[where]).forces()
         else:

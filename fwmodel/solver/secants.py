@@ -10,6 +10,7 @@ from fwmodel.arrays import Array
 from fwmodel.linear import Diagonal, DiagonalPlusRankOnes, LinearMap
 from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import Segment
+from fwmodel.solver.witness import is_rough
 
 FADE = 0.2
 # Multiples of the step taken at which to look for kinks.
@@ -24,7 +25,7 @@ class Secants:
 
     def weights(self, point: Point) -> list[LinearMap]:
         """Each term's Hessian, with what has been learned."""
-        weights = list(point.hessians)
+        weights = point.objective.witness.secants(point.images, point.pulls, point.hessians)
         for position, extra in self._extras.items():
             known = weights[position] if position < len(weights) else None
             if isinstance(known, Diagonal) and known.entries.size == extra.size:
@@ -42,7 +43,7 @@ class Secants:
         reaches = np.unique(np.minimum(size * REACHES, 1.0))
         for position, term in enumerate(start.objective.smooth.terms):
             known = start.hessians[position]
-            if term.is_quadratic or not isinstance(known, Diagonal | DiagonalPlusRankOnes):
+            if term.is_quadratic or is_rough(term) or not isinstance(known, Diagonal | DiagonalPlusRankOnes):
                 continue
             image, pull, change = start.images[position], start.pulls[position], segment.changes[position]
             expected, extra = known.apply(change), np.zeros(image.size)

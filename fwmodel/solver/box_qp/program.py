@@ -38,7 +38,7 @@ class Program(NamedTuple):
         return Program(self.system.members(kept), *(part.compress(kept, axis=-1) for part in self[1:]))
 
     def solve(self, side: Array, is_late: Callable[[], bool]) -> Answer:
-        """Pivoting from a guess at the face is quick as a rule. Where it wanders, the central path is safe."""
+        """Pivoting from a guess at the face is quick. Where it wanders, the central path is safe."""
         answer = self._pivot(side, MOST_PIVOTS, is_late)
         if answer.is_exact.all() or is_late():
             return answer

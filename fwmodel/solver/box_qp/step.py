@@ -27,7 +27,7 @@ class CellModel:
         self.matrix, self.groups = matrix, groups
 
     def add_slacks(self, point: Point, working: WorkingSet) -> None:
-        """An envelope is a least square over its own slack. With the slack as a variable, the model is exact."""
+        """An envelope is a square, minimized over a slack. With that as a variable, the model is exact."""
         terms, size = point.objective.smooth.terms, self.x.size
         for position, (term, image) in enumerate(zip(terms, point.images)):
             if not isinstance(term, EnvelopeTerm):
@@ -169,7 +169,7 @@ def _batch(
 
 
 def cell_step(point: Point, working: WorkingSet, damping: float, is_late: Callable[[], bool]) -> Array | None:
-    """The Newton point on the working set. None unless g is polyhedral, and H is dense or falls into groups."""
+    """The Newton point on the working set. None unless g is polyhedral, and H dense or in groups."""
     hessian = working.hessian
     if not all(map(is_polyhedral, working.blocks.blocks)):
         return None
