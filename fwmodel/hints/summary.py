@@ -99,7 +99,11 @@ class Hints:
         elif self._growth:
             notes.append(
                 "A ball gives the faster rate only if the gradient of f does not vanish on it. "
-                + ("That is not proved: κ rests on sampled gradients." if self.kappa else "Here it seems to.")
+                + (
+                    "That is not proved: κ rests on sampled gradients."
+                    if self.kappa
+                    else "Here it seems to vanish."
+                )
             )
         if self._model.couplings:
             notes.append("The numbers leave out the constraints and terms that multipliers handle.")

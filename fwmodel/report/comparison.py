@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FEASIBLE = 1e-6
+UNDERCUT = f"The value is better only at a point that breaks a constraint by more than {FEASIBLE:g}."
 STYLES = {"value": ".9g", "distance": ".1e", "violation": ".1e", "iterations": "d", "time": ".3f"}
 HEADER = ("solver", "status", "value", "distance", "violation", "iterations", "time (s)")
 NUMBERS = range(2, len(HEADER))
@@ -74,8 +75,8 @@ class Comparison:
                 caption = f"{caption} ({row.status})".strip()
             ax.text(max(seconds, left), position, f" {caption}", va="center")
         ax.set(xscale="log", xlabel="seconds, with compilation", ylim=(len(self) - 0.4, -0.6))
-        # Whole decades, with room for the captions.
-        ax.set_xlim(left, 10 ** math.ceil(math.log10(longest * (longest / left) ** 0.5)))
+        # At least two labelled ticks, and room for the captions.
+        ax.set_xlim(left, max(longest * (longest / left) ** 0.5, 10 * left))
         ax.xaxis.set_minor_formatter("")
         ax.set_yticks(range(len(self)), [row.solver for row in self], parse_math=False)
         return ax
@@ -89,7 +90,8 @@ class Comparison:
     def _notes(self) -> list[str]:
         labels: dict[str, list[str]] = {}
         for row in self:
-            labels.setdefault(row.message, []).append(row.solver)
+            is_undercut = row.distance is not None and row.distance < 0
+            labels.setdefault(row.message or UNDERCUT * is_undercut, []).append(row.solver)
         return [printable(f"{', '.join(runs)}: {message}") for message, runs in labels.items() if message]
 
 

@@ -148,6 +148,7 @@ def table():
 
 def test_distance_is_from_the_best_feasible_value(table):
     assert [row.distance for row in table] == [1.0, -1.0, 0.0, None, None]
+    assert "loose: The value is better only at a point that breaks" in str(table)
 
 
 def test_the_table_prints_renders_converts_and_plots(table, pyplot):
