@@ -63,6 +63,12 @@ class CompiledModel:
     def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
         self.problem, self._options = problem, options
 
+    def __repr__(self) -> str:
+        entries = sum(variable.size for variable in self.problem.variables())
+        parts = [f"{entries} entries", f"{len(self.problem.constraints)} constraints"]
+        parts += [f"{name}={value!r}" for name, value in self._options.items()]
+        return f"CompiledModel({', '.join(parts)})"
+
     def __getstate__(self) -> tuple[dict[str, Any], int]:
         return vars(self), ID_COUNTER.count
 

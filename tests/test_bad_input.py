@@ -82,7 +82,7 @@ ERRORS = {
     "integer": (fw.UnsupportedProblem, "k: it is an integer", lambda x: cp.Variable(integer=True, name="k")),
     "boolean": (fw.UnsupportedProblem, "integer", lambda x: cp.sum(cp.Variable(2, boolean=[(0,)]))),
     "finite set": (fw.UnsupportedProblem, "FiniteSet", lambda x: cp.FiniteSet(x, [0, 1])),
-    "ratio": (fw.UnsupportedProblem, "divides by a variable", lambda x: x[0] / x[1]),
+    "ratio": (cp.DCPError, "nonconvex=True", lambda x: x[0] / x[1]),
     "concave": (cp.DCPError, "nonconvex=True", lambda x: -cp.exp(x[0])),
     "outside of a ball": (cp.DCPError, "constraint nonconvex", lambda x: cp.norm(x) >= 0.5),
     "sphere": (cp.DCPError, "constraint nonconvex", lambda x: cp.sum_squares(x) == 0.5),

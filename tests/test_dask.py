@@ -115,6 +115,7 @@ import cvxpy as cp
 model = pickle.load(sys.stdin.buffer)
 [x] = model.problem.variables()
 assert cp.Variable().id > x.id
+model.problem.param_dict["penalty"].value = 1.0
 assert model.solve().status == "optimal"
 """
     subprocess.run([sys.executable, "-c", script], input=pickle.dumps(fw.compile(lasso())), check=True)

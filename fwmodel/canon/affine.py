@@ -13,11 +13,13 @@ from fwmodel.canon.builders import powered
 from fwmodel.canon.forms import Form, add, interleave, stack
 from fwmodel.canon.graph import Graph
 from fwmodel.canon.products import inner_product
+from fwmodel.canon.ratios import Reciprocal
 from fwmodel.canon.values import (
     Complex,
     Refused,
     Sandwich,
     Value,
+    as_real,
     broadcast,
     dense,
     imaginary_part,
@@ -149,7 +151,8 @@ def multiplication(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
 
 def division(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
     if not is_constant(arguments[1]):
-        raise Refused("it divides by a variable", "Use cp.inv_pos or cp.quad_over_lin")
+        inverse = graph.apply(Reciprocal(), as_real(arguments[1]))
+        return bilinear(multiplication)(graph, atom, [arguments[0], inverse])
     if not dense(arguments[1]).all():
         raise ValueError(f"{graph.label} divides by zero. Check the denominator's data.")
     return bilinear(multiplication)(graph, atom, [arguments[0], np.asarray(1 / dense(arguments[1]))])

@@ -53,10 +53,14 @@ class Condition:
 
 @dataclass(frozen=True)
 class Undo:
-    """`restore` fills in the values of removed columns. `balance` fills in the pulls of removed rows."""
+    """`restore` fills in the values of removed columns. `balance` fills in the pulls of removed rows.
+
+    `advance` goes the other way: it gives new variables their values at a starting point.
+    """
 
     restore: Callable[[Array], None] | None = None
     balance: Callable[[Array, Array], None] | None = None
+    advance: Callable[[Array], None] | None = None
 
 
 class Graph:
@@ -135,10 +139,11 @@ class Graph:
     def apply_instead(self, function: Function | Kinked, source: Node) -> Form:
         """Another function of `source`'s argument. Its pull counts towards `source`'s."""
         node = self.add_node(function, source.argument)
-        self.undos.append(
-            Undo(balance=lambda values, pulls: np.add.at(pulls, source.slots, pulls[node.slots]))
-        )
+        self.pass_pulls(node.slots, source.slots)
         return Form.of(node.columns)
+
+    def pass_pulls(self, new: Index, old: Index) -> None:
+        self.undos.append(Undo(balance=lambda values, pulls: np.add.at(pulls, old, pulls[new])))
 
     def require(self, cone: Cone, form: Form, layout: Symmetric | None = None) -> Index:
         slots = self.new_slots(form.size)

@@ -20,7 +20,14 @@ MOST_EXPANDED_ENTRIES = 2_000_000
 def lift_kinks(graph: Graph) -> None:
     if not any(map(graph.has_nodes, islice(graph.forms(), 1, None))):
         return  # Only the objective reads nodes.
-    moves = (_expand_facets, _lift_arguments, _promote_nested, _promote_crowded, _collapse_points)
+    moves = (
+        _expand_facets,
+        _lift_arguments,
+        _promote_nested,
+        _promote_crowded,
+        _expand_sums,
+        _collapse_points,
+    )
     while any(move(graph) for move in moves):
         graph.prune()
         graph.merge_conditions()
@@ -90,6 +97,24 @@ def _expand(
     graph.undos.append(Undo(balance=balance))
 
 
+def _expand_sums(graph: Graph) -> bool:
+    """In a row, the sum of the k largest of z is k·t + Σu, with the linear rows u ≥ z − t and u ≥ 0."""
+    read = {position for part in graph.conditions for position in graph.nodes_in(part.form)}
+    for node in (graph.nodes[position] for position in sorted(read)):
+        if isinstance(function := node.function, Largest) and function.count > 1:
+            graph.label = graph.label_of(node.slots)
+            levels, excess = (
+                Form.of(graph.new_columns(size)) for size in (node.columns.size, node.slots.size)
+            )
+            graph.require(Cone.NONPOSITIVE, -excess)
+            floors = levels.take(np.arange(excess.size) // function.width)
+            slots = graph.require(Cone.NONPOSITIVE, node.argument - floors - excess)
+            graph.substitute(node.columns, levels.scaled(function.count) + excess.sums(function.width))
+            graph.pass_pulls(slots, node.slots)
+            return True
+    return False
+
+
 def _lift_arguments(graph: Graph) -> bool:
     """A kink of something nonlinear reads a new variable instead, which that something bounds."""
     curvatures = np.array([node.function.curvature for node in graph.nodes] + [0])
@@ -118,7 +143,12 @@ def _promote_nested(graph: Graph) -> bool:
     if not nested:
         return False
     columns = np.concatenate(nested)
-    return _promote(graph, columns[_is_kinked(graph, columns)])
+    columns = distinct(columns[_is_kinked(graph, columns)])
+    # Multipliers hold |z| ≤ t only in the end, and until then t must not leave the outer atom's domain.
+    if (floored := columns[np.isfinite(graph.lower[columns])]).size:
+        graph.label = graph.label_of(graph.nodes[graph.owner[floored[0]]].slots)
+        graph.require(Cone.NONPOSITIVE, (-Form.of(floored)).shifted(graph.lower[floored]))
+    return _promote(graph, columns)
 
 
 def _promote_crowded(graph: Graph) -> bool:
@@ -145,6 +175,7 @@ def _promote(graph: Graph, columns: Index) -> bool:
         outputs = graph.apply_instead(old.function, old)
         graph.release(old.columns)
         graph.require(Cone.NONPOSITIVE, outputs - Form.of(old.columns))
+        graph.undos.append(Undo(advance=old.evaluate))
     return True
 
 

@@ -137,7 +137,7 @@ def _invert_once(graph: Graph, condition: Condition) -> bool:
     for position in graph.nodes_in(form.only(is_alone)):
         entries = marked(is_alone & (graph.owner[form.cols] == position))
         whole = graph.nodes[position]
-        if isinstance(whole.function, Kinked) or whole.function.width > 1:
+        if isinstance(whole.function, Kinked) or whole.function.width > 1 or not whole.function.curvature:
             continue
         node, rows, scale = (
             whole.subset(graph.run[form.cols[entries]].astype(np.int64)),

@@ -22,7 +22,10 @@ from fwmodel.canon.oracle_sets import Oracles, given_sets
 from fwmodel.canon.polytopes import Method
 from fwmodel.canon.quadratics import factor_capped_quadratics, merge_quadratics
 from fwmodel.canon.ranges import Ranges, column_bounds, tidy_conditions
+from fwmodel.canon.ratios import Reciprocal, sign_denominators
+from fwmodel.canon.roots import roots_as_norms, smooth_nonconvex_norms
 from fwmodel.canon.signs import straighten_kinks, tighten_limits
+from fwmodel.canon.splitting import split_nested_kinks
 from fwmodel.errors import Infeasible, NotConvex, Obstacle, UnsupportedProblem, refusal
 from fwmodel.model import Layer, Model, Wrapper
 from fwmodel.oracles.base import Block, Forces
@@ -47,7 +50,9 @@ def _normalize(graph: Graph) -> tuple[Layer, ...]:
     """The passes that come before the check of convexity. Returns what was peeled off the objective."""
     graph.undos.clear()
     tidy_conditions(graph)
-    imply_bounds(graph, unread=graph.prune())
+    unread = graph.prune()
+    sign_denominators(graph)
+    imply_bounds(graph, [node for node in unread if not isinstance(node.function, Reciprocal)])
     graph.merge_alike()
     tighten_limits(graph)
     merge_quadratics(graph)
@@ -55,6 +60,8 @@ def _normalize(graph: Graph) -> tuple[Layer, ...]:
     fold_constant_runs(graph)
     layers = unwrap_objective(graph)
     invert_rows(graph)
+    roots_as_norms(graph)
+    smooth_nonconvex_norms(graph)
     return layers
 
 
@@ -88,6 +95,7 @@ def _presolved(
         layers = unwrap_objective(graph) + layers
         invert_rows(graph)
     factor_capped_quadratics(graph)
+    split_nested_kinks(graph, reserved)
     lift_kinks(graph)
     if len(graph.undos) > passes:
         tidy_conditions(graph)
@@ -138,6 +146,9 @@ class Canonical:
         values = np.full(self.lowered.graph.width, np.nan)
         for unknown in self.lowered.unknowns:
             unknown.guess(values)
+        for undo in self.lowered.graph.undos:
+            if undo.advance:
+                undo.advance(values)
         x = values[self.assembly.order]
         return x if np.isfinite(x).any() else None
 
@@ -163,7 +174,7 @@ class Canonical:
             report(multiplier, values, pulls)
         if graph.undos or graph.curved_conditions():
             self._pull_through_nodes(values, pulls)
-        if is_flat:
+        if is_flat or graph.objective.is_constant:
             pulls[1:] = 0.0
         for undo in reversed(graph.undos):
             if undo.balance:

@@ -13,6 +13,7 @@ from fwmodel.canon.memo import up_to_transpose
 from fwmodel.canon.nodes import Node
 from fwmodel.canon.products import inner_product
 from fwmodel.linear import Dense
+from fwmodel.smooth.base import Curvature
 from fwmodel.smooth.elementwise import SQUARE
 from fwmodel.smooth.grouped import Product
 from fwmodel.smooth.matrix import MatrixProduct
@@ -103,19 +104,25 @@ def factor_capped_quadratics(graph: Graph) -> None:
     for form in forms:
         is_capped[form.cols[~form.rows_with(~is_square[form.cols])[form.rows]]] = True
     for node in candidates:
-        function = node.function
-        assert isinstance(function, Quadratic)
-        is_factored = is_capped[node.columns[0]] and function.curvature and function.width <= LARGEST_FACTORED
-        if is_factored and not graph.has_nodes(node.argument):
+        if is_capped[node.columns[0]] and is_factorable(graph, node):
             graph.label = graph.label_of(node.slots)
-            squares = graph.apply(SQUARE, node.argument.mapped(Dense(_root(graph, function))))
-            equals[node] = squares.total().scaled(float(function.curvature))
+            equals[node] = (
+                graph.apply(SQUARE, root_of(graph, node)).total().scaled(float(node.function.curvature))
+            )
     graph.rewrite(equals)
     graph.prune()
 
 
-def _root(graph: Graph, function: Quadratic) -> Array:
-    """R with RᵀR = ±Q, and as few rows as Q's rank."""
+def is_factorable(graph: Graph, node: Node) -> bool:
+    function = node.function
+    is_definite = isinstance(function, Quadratic) and function.curvature != Curvature.UNKNOWN
+    return is_definite and function.width <= LARGEST_FACTORED and not graph.has_nodes(node.argument)
+
+
+def root_of(graph: Graph, node: Node) -> Form:
+    """For zᵀQz: Rz, where RᵀR = ±Q and R has as few rows as Q's rank."""
+    function = node.function
+    assert isinstance(function, Quadratic)
 
     def compute() -> Array:
         matrix = function.matrix.to_dense()
@@ -127,4 +134,6 @@ def _root(graph: Graph, function: Quadratic) -> Array:
         return np.triu(factor[:rank])[:, np.argsort(pivots)] * scale
 
     stored = up_to_transpose(getattr(function.matrix, "matrix", None))
-    return graph.shelf.recall(f"root of {function.curvature.name}", stored, compute)
+    return node.argument.mapped(
+        Dense(graph.shelf.recall(f"root of {function.curvature.name}", stored, compute))
+    )

@@ -20,6 +20,8 @@ CALLS = {
     "Power": "power",
     "PowerApprox": "power",
     "QuadForm": "quad_form",
+    "diag_vec": "diag",
+    "diag_mat": "diag",
     "MatrixFrac": "matrix_frac",
     "GeoMean": "geo_mean",
     "GeoMeanApprox": "geo_mean",
@@ -58,7 +60,9 @@ def describe(expression: Any, depth: int = 6) -> str:
     if name in INVISIBLE:
         return describe(expression.args[0], depth)
     shown = expression.args[:MOST_ARGUMENTS]
-    parts = [describe(argument, depth - 1 if len(shown) < 3 else min(depth - 1, 3)) for argument in shown]
+    if name == "diag_vec" and type(shown[0]).__name__ == "reshape":  # cp.diag adds it.
+        shown = shown[0].args
+    parts = [describe(argument, depth - 1 if len(shown) < 3 else min(depth - 1, 4)) for argument in shown]
     tight = [
         f"({part})" if type(argument).__name__ == "AddExpression" else part
         for part, argument in zip(parts, shown)
