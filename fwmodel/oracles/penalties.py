@@ -80,10 +80,15 @@ class Entropy:
     def balance(self, force: Array, stiffness: Array) -> Array:
         """The u with stiffness·u + slope(u) = force."""
         exponent, ratio = force / self.weights - 1, stiffness / self.weights
+        root = np.exp(np.minimum(exponent, 300.0))
         if not stiffness.any():
-            return np.exp(np.minimum(exponent, 300.0))
-        loose = np.exp(np.minimum(exponent, 300.0))
-        return np.where(ratio * loose > 1e-16, wrightomega(exponent + np.log(ratio)) / ratio, loose)
+            return root
+        load = ratio * root
+        root /= 1 + load
+        # That is right to round-off for most entries, and Wright's function is slow.
+        hard = np.flatnonzero(load > 1e-8)
+        root[hard] = wrightomega(exponent[hard] + np.log(ratio[hard])) / ratio[hard]
+        return root
 
 
 def power_root(linear: Array, curved: Array | float, exponent: float, target: Array) -> Array:

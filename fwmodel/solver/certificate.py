@@ -24,19 +24,19 @@ class Linearization(NamedTuple):
 
 
 def linearize(point: Point) -> Linearization:
-    objective, witness = point.objective, point.objective.witness
-    found = _against(point, point.gradient)
-    if (
-        witness.pulls
-        and objective.is_convex
-        and (shortfall := witness.shortfall(point.images)) < found.estimate
-    ):
-        pulls = [witness.pulls.get(position, pull) for position, pull in enumerate(point.pulls)]
-        other = _against(point, objective.smooth.gradient(pulls))
-        gaps = (min(own, its + shortfall) for own, its in zip(found[2:5], other[2:5]))
-        cost = other.cost if other.estimate + shortfall < found.estimate else found.cost
-        found = found._replace(cost=cost, **dict(zip(("proof", "estimate", "local"), gaps)))
-    return found
+    objective, found = point.objective, _against(point, point.gradient)
+    if not (objective.witness.has_bound and objective.is_convex):
+        return found
+    pulls, shortfall = objective.witness.minorant(point.images, point.pulls)
+    if shortfall >= found.estimate:
+        return found
+    other = _against(point, objective.smooth.gradient(pulls))
+    return found._replace(
+        proof=min(found.proof, other.proof + shortfall),
+        estimate=min(found.estimate, other.estimate + shortfall),
+        local=min(found.local, other.local + shortfall),
+        cost=other.cost if other.estimate + shortfall < found.estimate else found.cost,
+    )
 
 
 def _against(point: Point, cost: Array) -> Linearization:

@@ -106,10 +106,11 @@ class Rounds:
         return standing.excess <= self._allowed(standing) and standing.violation <= self.tol
 
     def _whole_gap(self, inner: Run, standing: Standing) -> Gap:
-        size, is_proved = max(standing.value - inner.point.value + inner.gap.size, 0.0), inner.gap.is_proved
+        size = max(standing.value - inner.point.value + inner.gap.size, standing.unfair_gain)
+        is_proved = inner.gap.is_proved
         self._zero.follow(inner.point)
         self._zero_level = 0.0
-        if self.tol * abs(standing.value) <= max(size, standing.unfair_gain) and standing.violation <= 1e-9:
+        if self.tol * abs(standing.value) <= size and standing.violation <= 1e-9:
             is_stuck = inner.ending == Ending.STALLED or self._stuck > 1
             self._zero_level = self._zero.level(inner.point, is_stuck)
             self._zero_level += standing.round_off(1e-11 if is_stuck else 1e-13)

@@ -7,6 +7,8 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.linear import LinearMap
 from fwmodel.model import Coupling, Model
+from fwmodel.oracles.base import Block
+from fwmodel.oracles.penalties import Entropy
 from fwmodel.oracles.separable import Separable
 from fwmodel.solver.objective import Objective
 from fwmodel.solver.scales import row_magnitudes
@@ -59,10 +61,21 @@ class Sizing:
             total = abs(objective.at(objective.clip(x + typical)).value - point.value)
         total = total if 0 < total < np.inf else 1.0
         constrained = sum(size.size for coupling, size in zip(couplings, sizes) if coupling.is_constraint)
+        if entropies := [part for block in objective.blocks.blocks if (part := _entropy_of(block))]:
+            # x is exponential in the multipliers, so their first move must be about the entropy's weight.
+            reach = sum(float(part.weights.mean()) for part in entropies) * float(
+                np.abs(x).sum() or typical.sum()
+            )
+            total = min(total, max(reach, 0.003 * total))
         return [
             coupling.block.conform((own / size.size if own else 3 * total / max(constrained, 1)) / size**2)
             for coupling, size, own in zip(couplings, sizes, ranges)
         ]
+
+
+def _entropy_of(block: Block) -> Entropy | None:
+    curved = getattr(getattr(block, "base", block), "curved", None)
+    return curved if isinstance(curved, Entropy) else None
 
 
 def _balanced(maps: list[LinearMap], widths: Array) -> Array:

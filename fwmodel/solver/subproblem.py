@@ -90,8 +90,10 @@ class Subproblem:
         move, bent = self.best.x - self.x, self.best.bent
         self.best = self.best._replace(gain=self._gain(move, bent, self.best.descent))
         dual, self.solves = self._prox(move, bent, self.damping), 0
+        # The residual starts out in the stiff directions, so a rough solve would miss all the others.
+        accuracy = 1e-6 if self.working.suits_dual else 0.003
         while True:
-            change = self._newton(dual, dual.face(), move, self.damping, 0.003)
+            change = self._newton(dual, dual.face(), move, self.damping, accuracy)
             change_bent = self.working.apply(change)
             size, dual = self._search(dual, move, bent, change, change_bent)
             move, bent = move + size * change, bent + size * change_bent
@@ -163,7 +165,7 @@ class Subproblem:
         if not first < 0:
             return 0.0, start
         last = slope(1.0)
-        size = 1.0 if last <= -1e-6 * first else where_level(slope, first, last, 0.3)
+        size = 1.0 if last <= -0.02 * first else where_level(slope, first, last, 0.3)
         return size, trials[size]
 
     def _consider(self, x: Array) -> Candidate:

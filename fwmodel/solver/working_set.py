@@ -8,6 +8,7 @@ from fwmodel.arrays import Array, Index
 from fwmodel.oracles.base import Face
 from fwmodel.oracles.cells import is_polyhedral
 from fwmodel.oracles.restriction import has_full_curvature, resting, restrict
+from fwmodel.oracles.spectral import Spectral
 from fwmodel.smooth.terms import Images, QuadraticTerm
 from fwmodel.solver.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
 from fwmodel.solver.hessian import Hessian
@@ -16,7 +17,7 @@ from fwmodel.solver.objective import Point
 # Up to this many entries, choosing among them costs more than it saves.
 FEW = 100
 FEWEST_ENTERING = 100
-# How many linear solves a subproblem usually takes.
+# How many linear solves a subproblem usually takes. A spectral set's faces turn, so it takes more.
 SOLVES = 4
 
 
@@ -48,15 +49,18 @@ class WorkingSet:
             entering if entering.size <= room else entering[np.argpartition(-moves[entering], room)[:room]]
         ] = True
         blocks, index = restrict(self.blocks, is_chosen, self.x)
-        self.cost = np.inf
+        self.cost, solves = (
+            np.inf,
+            SOLVES * (3 if any(isinstance(part, Spectral) for part in blocks.blocks) else 1),
+        )
         if 0 < index.size <= LARGEST_DENSE:
             is_whole = index.size > np.count_nonzero(is_chosen)
             response_cost = proximal.face().response.cost if is_whole else 0.0
             solve_cost = dense_plan(None, (support + 2 * index.size) // 3, response_cost).cost
-            self.cost = hessian.block_cost(index.size) + SOLVES * solve_cost
+            self.cost = hessian.block_cost(index.size) + solves * solve_cost
         on_all = np.inf
         if self.cost > 1e7:
-            on_all = SOLVES * (
+            on_all = solves * (
                 plan_for(hessian, proximal.face(), not self.suits_dual, False).cost + 2 * hessian.product_cost
             )
             if hessian.groups is not None and all(map(is_polyhedral, self.blocks.blocks)):
