@@ -111,7 +111,7 @@ class Rounds:
         self._zero.follow(inner.point)
         self._zero_level = 0.0
         if self.tol * abs(standing.value) <= size and standing.violation <= 1e-9:
-            is_stuck = inner.ending == Ending.STALLED or self._stuck > 1
+            is_stuck = inner.ending == Ending.STALLED or self._stuck > 1 or not standing.movement
             self._zero_level = self._zero.level(inner.point, is_stuck)
             self._zero_level += standing.round_off(1e-11 if is_stuck else 1e-13)
         allowed, headroom = self._allowed(standing), max(standing.value - self.floor, 0.0)

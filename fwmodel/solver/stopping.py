@@ -95,4 +95,5 @@ class Judge:
         looks_small = level <= 1e-16 * max(fallen, self.first_gap) or level <= 1e4 * point.value_noise
         if not (looks_small or self._idle == 2 or self.is_stalled or self._count % 64 == 63):
             return False
-        return level <= self._zero.level(point, self.is_stalled or self._since_halved > 200)
+        is_slow = self._since_halved > (8 if level <= 1e-20 * fallen else 200)
+        return level <= self._zero.level(point, self.is_stalled or is_slow)

@@ -10,8 +10,8 @@ from fwmodel.solver.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Point
 from fwmodel.solver.scales import row_magnitudes
 
-# Shares of its own magnitude at which a residual is zero: as a rule, and once progress has ended.
-VANISHED, NEARLY_VANISHED = 1e3 * EPSILON, 1e-9
+# The share of its own magnitude at which a residual is zero.
+VANISHED = 1e3 * EPSILON
 # How far a part that only approaches zero, such as a logistic loss on separable data, must have fallen.
 FALLEN = 1e-20
 
@@ -36,7 +36,7 @@ class Zero:
             magnitudes, value = row_magnitudes(term.map, term.offset, sizes), abs(term.value(image))
             uncancelled += value + float(np.abs(pull) @ magnitudes)
             if isinstance(term.function, AbsPower | PosPower | Huber | NormPower):
-                share = NEARLY_VANISHED if is_stuck else VANISHED
+                share = _nearly_vanished(term) if is_stuck else VANISHED
                 vanished += _vanished_rows(term, image, share * row_magnitudes(term.map, term.offset, reach))
                 vanished += float(np.abs(term.weights) @ term.function.value(4 * EPSILON * magnitudes))
             elif term.is_quadratic:
@@ -48,6 +48,12 @@ class Zero:
             elif not isinstance(term, EnvelopeTerm):
                 vanished += min(value, FALLEN * _natural_size(term, self._first.images[position]))
         return 1.001 * vanished + (1e3 if is_stuck else 16) * EPSILON * uncancelled
+
+
+def _nearly_vanished(term: Term) -> float:
+    """The same share once progress has ended. A high power is so flat that it ends sooner."""
+    power = getattr(term.function, "power", getattr(term.function, "p", 2))
+    return float(np.clip(1e-18 ** (1 / power), 1e-9, 1e-5))
 
 
 def _vanished_rows(term: Term, image: Array, negligible: Array) -> float:

@@ -1,0 +1,82 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import fwmodel as fw
+from tests.checks import assert_solves, clarabel_value
+from tests.solver.coupled_models import MODELS
+
+RNG = np.random.default_rng(0)
+A, B = RNG.standard_normal((20, 8)), RNG.standard_normal(20)
+
+
+@pytest.mark.parametrize("size", [36, 90])
+@pytest.mark.parametrize("name", MODELS)
+def test_models_agree_with_clarabel(name, size):
+    result = assert_solves(MODELS[name](np.random.default_rng(size), size), duals=size < 50)
+    assert result.violation <= 1e-6 and result.iterations < 200
+
+
+@pytest.mark.parametrize("name", ["linear_transport", "linear_program", "cvar_limit"])
+def test_linear_programs_solve_by_multipliers_too(name):
+    assert_solves(MODELS[name](np.random.default_rng(1), 36), corrective="newton")
+
+
+def test_proximal_steps_alone_serve_the_rounds():
+    assert_solves(MODELS["sector_limits"](np.random.default_rng(1), 36), corrective="proximal")
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+@pytest.mark.parametrize("name", ["sector_limits", "entropy_balancing", "l1_regression", "trend_filtering"])
+def test_the_objectives_scale_changes_nothing(name, scale):
+    problem = MODELS[name](np.random.default_rng(2), 30)
+    expected = clarabel_value(problem)
+    result = fw.solve(cp.Problem(scale * problem.objective, problem.constraints))
+    assert result.status == cp.OPTIMAL and result.value / scale == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("iterations", [0, 1, 3, 6])
+@pytest.mark.parametrize("name", ["sector_limits", "risk_cap", "l1_regression", "entropic_transport"])
+def test_the_bound_holds_when_stopped_early(name, iterations):
+    problem = MODELS[name](np.random.default_rng(3), 60)
+    expected, sign = clarabel_value(problem), -1 if isinstance(problem.objective, cp.Maximize) else 1
+    with pytest.warns(UserWarning, match="max_iters"):
+        result = fw.solve(problem, max_iters=iterations, corrective="proximal")
+    assert result.status == cp.USER_LIMIT and sign * (result.bound - expected) <= 1e-9 * abs(expected)
+
+
+INFEASIBLE = {
+    "sectors": lambda x: [x >= 0, cp.sum(x) == 1, cp.sum(x[:4]) <= 0.3, cp.sum(x[4:]) <= 0.3],
+    "equalities": lambda x: [A @ x == B],
+    "two balls": lambda x: [cp.norm(x) <= 1, cp.norm(x - 1) <= 1],
+    "ball and plane": lambda x: [cp.norm1(x) <= 1, A[0] @ x == 100],
+    "inequalities": lambda x: [A @ x <= -1, A.sum(axis=0) @ x >= 0],
+    "risk cap": lambda x: [x >= 0, cp.sum(x) == 1, cp.sum_squares(A @ x) <= 1e-3],
+    "smooth row": lambda x: [cp.abs(x) <= 1, cp.log_sum_exp(A @ x) <= -50],
+    "semidefinite": lambda x: [cp.diag(x) >> np.ones((8, 8)), cp.sum(x) <= 7],
+}
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+@pytest.mark.parametrize("name", INFEASIBLE)
+def test_infeasible_problems_are_reported_soon(name, scale):
+    x = cp.Variable(8)
+    result = fw.solve(cp.Problem(cp.Minimize(scale * cp.sum_squares(A @ x - B)), INFEASIBLE[name](x)))
+    assert result.status == cp.INFEASIBLE and x.value is None and result.iterations < 100
+
+
+UNBOUNDED = {
+    "rows": lambda x: (cp.sum(x), [A[:3] @ x <= 1]),
+    "equalities": lambda x: (x[0], [A[:3] @ x == 1]),
+    "kink": lambda x: (cp.norm1(A @ x - B) - 100 * x[0], []),
+    "cone": lambda x: (-x[0], [cp.norm(x[1:]) <= x[0]]),
+    "singular quadratic": lambda x: (cp.sum_squares(A[:3] @ x) + x[0], []),
+    "logarithm": lambda x: (-cp.sum(cp.log(x)), [x[0] == 2 * x[1]]),
+}
+
+
+@pytest.mark.parametrize("name", UNBOUNDED)
+def test_unbounded_problems_are_reported(name):
+    objective, constraints = UNBOUNDED[name](cp.Variable(8))
+    result = fw.solve(cp.Problem(cp.Minimize(objective), constraints))
+    assert result.status == cp.UNBOUNDED and result.value == -np.inf
