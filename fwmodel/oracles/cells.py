@@ -18,6 +18,12 @@ def is_polyhedral(block: Block) -> bool:
     return isinstance(block, Separable) and not block.curved
 
 
+def row_count(block: Block) -> int:
+    return (
+        len(block.rows) if isinstance(block, Budget) else len(block.radii) if isinstance(block, Ball) else 0
+    )
+
+
 class Cell(NamedTuple):
     """lower ≤ v ≤ upper, and least ≤ Σ normal·(v − x) ≤ most over each row's entries.
 
@@ -76,6 +82,10 @@ class Cell(NamedTuple):
             limits.append(ends)
         least, most = np.concatenate(limits, axis=1)
         return cls(lower, upper, slope, curvature, is_sided, turns, row, normal, least, most)
+
+    def sides(self, x: Array) -> Array:
+        """−1 for an entry at its lower bound, 1 at its upper, and else 0."""
+        return np.where(x <= self.lower, -1, x >= self.upper)
 
     def row_sums(self, values: Array) -> Array:
         return np.bincount(self.row + 1, values, self.least.size + 1)[1:]

@@ -97,6 +97,7 @@ class Automatic(NewtonCorrector):
         self._is_plain, self._is_committed, self._may_jump = True, False, True
         self._gap, self._steps, self._batch = np.inf, 0, 0
         self._digits_per_step, self._price, self._moving = np.nan, 0.0, 0
+        self._newton_steps = 1.0
 
     def begin(self, point: Point) -> Point:
         self._gap, self._batch = np.inf, 0
@@ -122,6 +123,7 @@ class Automatic(NewtonCorrector):
             step_cost = 2 * objective.product_cost + objective.blocks.cost + STEP_OVERHEAD
             working = self.newton.prepare(point, self.accelerated.lipschitz)
             price = self._price = working.cost / step_cost
+            self._newton_steps = 1.5 if working.is_polyhedral and objective.is_quadratic else 3.0
             self._is_committed |= self._is_due(remaining)
             if self._is_committed or price < CHEAP_STEPS:
                 self._batch, self._may_jump = 0, False
@@ -134,8 +136,8 @@ class Automatic(NewtonCorrector):
 
     def _is_due(self, remaining: float) -> bool:
         """Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher."""
-        price = self._price
-        return self._steps > 3 * price or (self._steps > price / 3 and remaining > 4 * price)
+        price = self._newton_steps * self._price
+        return self._steps > price or (self._steps > price / 8 and remaining > 1.3 * price)
 
     def _is_worth_pricing(self, point: Point, remaining: float) -> bool:
         """The price falls only with the number of entries that are on the move."""

@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from fwmodel.arrays import Array, Index
 from fwmodel.linear import AlongAxis, Diagonal, LinearMap, Placed, Scaled
@@ -96,10 +97,12 @@ class Layout:
 
     @cached_property
     def groups(self) -> Index | None:
-        """If the map treats each row of this matrix of entries alike and apart: that matrix."""
+        """If the map treats each row of this matrix of entries apart from the others: that matrix."""
         inner, entries = self.map, np.arange(self.map.shape[1])
         while isinstance(inner, Scaled | Placed):
             inner, entries = inner.inner, entries[inner.index] if isinstance(inner, Placed) else entries
+        if not isinstance(inner, AlongAxis) and self.sparse is not None and self.row_counts.max() <= WIDE:
+            return _equal_components(self.sparse)
         if (
             not isinstance(inner, AlongAxis)
             or entries.size < self.map.shape[1]
@@ -126,3 +129,14 @@ class Layout:
         if self._small is not None:
             return self._small[:, index]
         return self.store.columns(index) if self.sparse is None else self.sparse[:, index].toarray()
+
+
+def _equal_components(matrix: sp.csc_array) -> Index | None:
+    """The sets of columns that share rows, if they are small and all of one size."""
+    height, width = matrix.shape
+    starts = np.concatenate([matrix.indptr, np.full(height, matrix.nnz)])
+    links = sp.csr_array((matrix.data, matrix.indices + width, starts), shape=(width + height,) * 2)
+    labels = connected_components(links, directed=False)[1][:width]
+    counts = np.bincount(labels)[labels]
+    is_alike = 1 < counts[0] <= WIDE and (counts == counts[0]).all()
+    return labels.argsort(kind="stable").reshape(-1, counts[0]) if is_alike else None

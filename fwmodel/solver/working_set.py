@@ -3,10 +3,11 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index
-from fwmodel.oracles.base import Face
-from fwmodel.oracles.cells import is_polyhedral
+from fwmodel.oracles.base import Face, Proximal
+from fwmodel.oracles.cells import is_polyhedral, row_count
 from fwmodel.oracles.restriction import has_full_curvature, resting, restrict
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.smooth.terms import Images, QuadraticTerm
@@ -17,8 +18,8 @@ from fwmodel.solver.objective import Point
 # Up to this many entries, choosing among them costs more than it saves.
 FEW = 100
 FEWEST_ENTERING = 100
-# How many linear solves a subproblem usually takes. A spectral set's faces turn, so it takes more.
-SOLVES = 4
+# What a subproblem usually takes, in linear solves. Pivoting is cheap, and a spectral set's faces turn.
+SOLVES, POLYHEDRAL_SOLVES, SPECTRAL_SOLVES = 4, 2, 12
 
 
 class WorkingSet:
@@ -31,45 +32,42 @@ class WorkingSet:
         objective, size = point.objective, point.x.size
         self.hessian, self.blocks, self.index = hessian, objective.blocks, np.arange(size)
         self.x, self.gradient, self.metric = point.x, point.gradient, objective.metric(point)
-        self.is_dense, self.cost = True, 2e6
+        self.is_dense, self.cost, self._is_factored = True, 2e6, False
+        self.is_polyhedral = all(map(is_polyhedral, self.blocks.blocks))
         # With few rows and a strongly convex g, the dual is small and smooth, as in Sinkhorn's problem.
         self.suits_dual = (
             has_full_curvature(self.blocks) and 3 * sum(part.height for part in hessian.parts) < size
         )
-        if size <= FEW and hessian.block_cost(size) < 1e7:
-            return
-        proximal = self.blocks.prox(self.gradient, self.x, stiffness * self.metric)
-        moves, is_chosen = (
-            np.abs(proximal.point - self.x) * np.sqrt(self.metric),
-            ~resting(self.blocks, self.x),
-        )
+        if size > FEW or hessian.block_cost(size) >= 1e7:
+            self._choose(self.blocks.prox(self.gradient, self.x, stiffness * self.metric))
+
+    def _choose(self, proximal: Proximal) -> None:
+        """The entries on the move and those that the proximal step moves most, unless all cost less."""
+        hessian, is_chosen = self.hessian, ~resting(self.blocks, self.x)
+        moves = np.abs(proximal.point - self.x) * np.sqrt(self.metric)
         entering, support = np.flatnonzero((moves > 0) & ~is_chosen), int(np.count_nonzero(is_chosen))
-        room = max(FEWEST_ENTERING, 2 * support // 3)
-        is_chosen[
-            entering if entering.size <= room else entering[np.argpartition(-moves[entering], room)[:room]]
-        ] = True
+        if entering.size > (room := max(FEWEST_ENTERING, 2 * support // 3)):
+            entering = entering[np.argpartition(-moves[entering], room)[:room]]
+        is_chosen[entering] = True
         blocks, index = restrict(self.blocks, is_chosen, self.x)
-        self.cost, solves = (
-            np.inf,
-            SOLVES * (3 if any(isinstance(part, Spectral) for part in blocks.blocks) else 1),
-        )
+
+        is_spectral = any(isinstance(block, Spectral) for block in blocks.blocks)
+        solves = POLYHEDRAL_SOLVES if self.is_polyhedral else SPECTRAL_SOLVES if is_spectral else SOLVES
+        on_chosen = on_all = np.inf
         if 0 < index.size <= LARGEST_DENSE:
-            is_whole = index.size > np.count_nonzero(is_chosen)
-            response_cost = proximal.face().response.cost if is_whole else 0.0
+            response_cost = proximal.face().response.cost if index.size > np.count_nonzero(is_chosen) else 0.0
             solve_cost = dense_plan(None, (support + 2 * index.size) // 3, response_cost).cost
-            self.cost = hessian.block_cost(index.size) + solves * solve_cost
-        on_all = np.inf
-        if self.cost > 1e7:
-            on_all = solves * (
-                plan_for(hessian, proximal.face(), not self.suits_dual, False).cost + 2 * hessian.product_cost
+            on_chosen = hessian.block_cost(index.size) + solves * solve_cost
+        if on_chosen > 1e7:
+            plan = plan_for(hessian, proximal.face(), not self.suits_dual, False)
+            on_all = (solves if plan.is_exact else max(solves, SOLVES)) * (
+                plan.cost + 2 * hessian.product_cost
             )
-            if hessian.groups is not None and all(map(is_polyhedral, self.blocks.blocks)):
-                on_all /= 2  # Most groups settle after one or two solves.
-        if self.cost <= on_all:
+            self._is_factored = plan.is_exact
+        self.is_dense, self.cost = on_chosen <= on_all, min(on_chosen, on_all)
+        if self.is_dense:
             self.blocks, self.index = blocks, index
             self.x, self.gradient, self.metric = self.x[index], self.gradient[index], self.metric[index]
-        else:
-            self.is_dense, self.cost = False, on_all
 
     def apply(self, vector: Array) -> Array:
         return self.matrix @ vector if self.is_dense else self.hessian.apply(vector)
@@ -89,6 +87,17 @@ class WorkingSet:
             if self.is_dense
             else self.hessian.block(index)
         )
+
+    def sparse_matrix(self) -> sp.csc_array | None:
+        """The whole Hessian, if the plan is to factor it, it has no wide rows, and g has few."""
+        size, rows = self.x.size, sum(map(row_count, self.blocks.blocks))
+        if not self._is_factored or rows > 8 or any(part.split_cost(size)[1] for part in self.hessian.parts):
+            return None
+        total = sp.csc_array((size, size))
+        for part in self.hessian.parts:
+            share = part.split(self.index)[0]
+            total = total + (sp.diags_array(share) if isinstance(share, np.ndarray) else share)
+        return total
 
     def plan(self, face: Face, is_shifted: bool) -> Plan:
         return (

@@ -1,16 +1,19 @@
-"""The matrix H and the rows R of a program: one dense system, or a batch of small independent ones.
+"""The matrix H and the rows R of a program: one system, dense or sparse, or a batch of small independent ones.
 
 A vector of a batch has one column per member, so sums along the first axis serve both kinds.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dposv, dpotrf, dpotrs
+from scipy.sparse.linalg import splu
 
-from fwmodel.arrays import Array, Mask
+from fwmodel.arrays import Array, Index, Mask
 
 # (force, target) ↦ (d, μ), where (H + diagonal)·d + Rᵀμ = force on the free entries, and R·d = target.
 Solver = Callable[[Array, Array], tuple[Array, Array]]
@@ -23,7 +26,7 @@ LARGEST_UNTHREADED = 120
 
 @dataclass(frozen=True)
 class Single:
-    matrix: Array
+    matrix: Any
     rows: Array
 
     def apply(self, move: Array) -> Array:
@@ -40,11 +43,14 @@ class Single:
 
     def factor(self, is_free: Mask, diagonal: Array | None = None) -> Solver:
         index = np.flatnonzero(is_free)
-        is_whole = index.size == is_free.size
-        block = self.matrix.copy() if is_whole else self.matrix.take(index, axis=0).take(index, axis=1)
-        if diagonal is not None:
-            block.flat[:: index.size + 1] += diagonal[index]
-        divide, rows = _cholesky(block), self.rows.take(index, axis=1)
+        divide = (
+            (_sparse_factors if sp.issparse(self.matrix) else _cholesky)(
+                self.matrix, index, 0.0 if diagonal is None else diagonal[index]
+            )
+            if index.size
+            else np.copy
+        )
+        rows = self.rows.take(index, axis=1)
         eased = divide(rows.T) if len(rows) else rows.T
         schur = rows @ eased
         schur.flat[:: len(rows) + 1] += COMPLIANCE
@@ -61,10 +67,17 @@ class Single:
         return solve
 
 
-def _cholesky(matrix: Array) -> Callable[[Array], Array]:
-    """columns ↦ matrix⁻¹·columns. The matrix is overwritten."""
-    if not matrix.size:
-        return np.copy
+def _sparse_factors(matrix: sp.csc_array, index: Index, diagonal: Array | float) -> Callable[[Array], Array]:
+    block = matrix if index.size == matrix.shape[0] else matrix[:, index][index]
+    if np.ndim(diagonal):
+        block = block + sp.diags_array(diagonal, format="csc")
+    return splu(block, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+
+
+def _cholesky(matrix: Array, index: Index, diagonal: Array | float) -> Callable[[Array], Array]:
+    """columns ↦ (matrix[index, index] + diagonal)⁻¹·columns."""
+    matrix = matrix.copy() if index.size == len(matrix) else matrix.take(index, axis=0).take(index, axis=1)
+    matrix.flat[:: index.size + 1] += diagonal
     if len(matrix) <= LARGEST_UNTHREADED:
         factor, failure = dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
         if failure:
