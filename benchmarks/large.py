@@ -75,7 +75,7 @@ LARGE = [
     Job(tall_simplex_least_squares, (2_400_000, 256), (8000, 16), most_bytes=1e9),
     Job(matrix_completion, (2000, 2000), (60, 60)),
     Job(long_simplex, (20, 1_000_000), (5, 2000)),
-    Job(fft_deconvolution, (512, 512), (32, 32)),
+    Job(fft_deconvolution, (256, 256), (32, 32)),
 ]
 ONE_GIGABYTE = [
     Job(tall_simplex_least_squares, (500_000, 250), (8000, 16)),

@@ -49,6 +49,9 @@ class Decomposition:
         if not np.isfinite(self._largest):
             nothing = np.full(self.matrix.shape, np.nan)
             return Factors(nothing[:, : self.order], nothing.diagonal(), nothing[: self.order])
+        if not self._largest:
+            height, width = self.matrix.shape
+            return Factors(np.eye(height, self.order), np.zeros(self.order), np.eye(self.order, width))
         if not self.is_hermitian:
             return Factors(*np.linalg.svd(self.matrix, full_matrices=False))
         spectrum, basis = np.linalg.eigh(self.matrix)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from fwmodel.model import Model
 from fwmodel.solver.active_set import ActiveSet, Away, Pairwise
-from fwmodel.solver.correctors import Automatic, Corrector, NewtonCorrector, ProximalCorrector
+from fwmodel.solver.automatic import Automatic
+from fwmodel.solver.correctors import Corrector, NewtonCorrector, ProximalCorrector
 from fwmodel.solver.fully_corrective import CorrectiveWhereNeeded, FullyCorrective
 
 CORRECTORS: dict[str, type[Corrector]] = {

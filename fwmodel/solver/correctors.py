@@ -2,20 +2,12 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from fwmodel.arrays import Array
-from fwmodel.oracles.restriction import resting
 from fwmodel.solver.newton import Newton
 from fwmodel.solver.objective import Point
 from fwmodel.solver.proximal import Accelerated
 from fwmodel.solver.segment import Segment
 from fwmodel.solver.working_set import WorkingSet
-
-# The interpreter's share of one proximal step, in dense multiply-adds.
-STEP_OVERHEAD = 3e5
-# A Newton step that costs no more than this many proximal steps is taken without trying those first.
-CHEAP_STEPS = 20
 
 
 class Corrector:
@@ -82,91 +74,3 @@ class NewtonCorrector(ProximalCorrector):
         if proposal and proposal.value <= stepped.value + 4 * point.value_noise:
             return proposal
         return self.accelerated.propose(proposal or point, 5)
-
-
-class Automatic(NewtonCorrector):
-    """Nothing while plain steps are fast. Then Newton steps where they look cheaper than proximal ones.
-
-    The choice rests on counted work, not on the clock, so that a solve repeats exactly.
-    """
-
-    name = "auto"
-
-    def __init__(self, is_late: Callable[[], bool]) -> None:
-        super().__init__(is_late)
-        self._is_plain, self._is_committed, self._may_jump = True, False, True
-        self._gap, self._steps, self._batch = np.inf, 0, 0
-        self._digits_per_step, self._price, self._moving = np.nan, 0.0, 0
-        self._newton_steps = 1.0
-
-    def begin(self, point: Point) -> Point:
-        self._gap, self._batch = np.inf, 0
-        self._is_plain &= point.objective.blocks.has_linear_oracle
-        return point
-
-    def expect_flat_valley(self) -> None:
-        self._is_plain, self._is_committed = False, True
-        self.newton.damping = min(self.newton.damping, 1e-9)
-
-    def propose(self, segment: Segment, stepped: Point) -> Point | None:
-        point, objective = segment.start, segment.start.objective
-        digits, self._gap = np.log10(self._gap / np.float64(segment.gap)), segment.gap
-        if self._is_plain and digits > 0.6 and (segment.iteration or not resting_mostly(segment)):
-            return None
-        self._is_plain = False
-        if self._batch:
-            self._digits_per_step = max(digits / self._batch, 1e-3)
-        remaining = (
-            np.clip(np.log10(segment.gap / np.float64(self.wanted_gap)), 0.3, 8) / self._digits_per_step
-        )
-        if objective.is_convex and self._is_worth_pricing(point, remaining):
-            step_cost = 2 * objective.product_cost + objective.blocks.cost + STEP_OVERHEAD
-            working = self.newton.prepare(point, self.accelerated.lipschitz)
-            price = self._price = working.cost / step_cost
-            self._newton_steps = 1.5 if working.is_polyhedral and objective.is_quadratic else 3.0
-            self._is_committed |= self._is_due(remaining)
-            if self._is_committed or price < CHEAP_STEPS:
-                self._batch, self._may_jump = 0, False
-                return self._newton_or_proximal(point, stepped, working)
-            if self._may_jump and (jump := self._from_vertex(segment, stepped, CHEAP_STEPS * step_cost)):
-                return jump
-        self._batch = int(np.fmin(min(4 + self._steps // 2, 25), 1.1 * remaining + 2))
-        self._steps += self._batch
-        return self.accelerated.propose(point, self._batch)
-
-    def _is_due(self, remaining: float) -> bool:
-        """Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher."""
-        price = self._newton_steps * self._price
-        return self._steps > price or (self._steps > price / 8 and remaining > 1.3 * price)
-
-    def _is_worth_pricing(self, point: Point, remaining: float) -> bool:
-        """The price falls only with the number of entries that are on the move."""
-        moving = point.x.size - int(np.count_nonzero(resting(point.objective.blocks, point.x)))
-        if (
-            self._is_committed
-            or self._price < CHEAP_STEPS
-            or self._is_due(remaining)
-            or moving < 0.8 * self._moving
-        ):
-            self._moving = moving
-            return True
-        return False
-
-    def _from_vertex(self, segment: Segment, stepped: Point, budget: float) -> Point | None:
-        """From a dense start, a working set grown from a vertex finds a sparse solution far sooner."""
-        self._may_jump = False
-        if not resting_mostly(segment) or segment.point(1.0).value == np.inf:
-            return None
-        point: Point | None = segment.point(1.0)
-        for _ in range(2):
-            if not point or (working := self.newton.prepare(point)).cost > budget:
-                return None
-            point = self.newton.propose(point, working=working)
-            if point and point.value < stepped.value:
-                return point
-        return None
-
-
-def resting_mostly(segment: Segment) -> bool:
-    """Whether the vertex is a corner of a polytope, rather than a point on a curved boundary."""
-    return bool(2 * resting(segment.start.objective.blocks, segment.vertex).sum() >= segment.vertex.size)

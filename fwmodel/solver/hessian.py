@@ -158,7 +158,7 @@ class Hessian:
     ) -> None:
         terms = point.objective.smooth.terms
         self.layouts, self.weights = layouts, weights or point.hessians
-        self.parts = []
+        self.parts, self.products = [], 0
         for position, (term, weight) in enumerate(zip(terms, self.weights)):
             if position not in layouts or layouts[position].map is not term.map:
                 layouts[position] = Layout(term.map)
@@ -172,7 +172,7 @@ class Hessian:
         return sum(part.product_cost for part in self.parts)
 
     def apply(self, vector: Array) -> Array:
-        total = np.zeros(vector.size)
+        total, self.products = np.zeros(vector.size), self.products + 1
         for part in self.parts:
             total += part.apply(vector)
         return total

@@ -25,6 +25,11 @@ class Newton:
         self.layouts: dict[int, Layout] = {}
         self._failures, self._secants = 0, Secants()
 
+    @property
+    def is_struggling(self) -> bool:
+        """Whether the last subproblem did not settle on a face."""
+        return self._failures > 0
+
     def prepare(self, point: Point, lipschitz: float = 1.0) -> WorkingSet:
         """Cheap: it holds an estimate of the step's cost, and computes no matrix yet."""
         return WorkingSet(

@@ -6,6 +6,7 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.oracles.base import Block
+from fwmodel.smooth.terms import Images
 from fwmodel.solver.objective import Point
 
 
@@ -50,7 +51,9 @@ class Accelerated:
         share = self._age / (self._age + 3)
         changes = [now - before for now, before in zip(point.images, self._previous.images)]
         ahead = point.objective.moved(point, point.x + share * (point.x - self._previous.x), changes, share)
-        if ahead.smooth_value < np.inf and np.isfinite(ahead.gradient).all():
+        if point.objective.is_quadratic or (
+            ahead.smooth_value < np.inf and np.isfinite(ahead.gradient).all()
+        ):
             return ahead
         self._age = 0
         return point
@@ -68,10 +71,7 @@ class Accelerated:
                 break
             changes = objective.smooth.image_changes(direction)
             following = objective.moved(point, x, changes)
-            excess = following.smooth_value - point.smooth_value - point.slope(direction, changes)
-            if abs(excess) <= 100 * point.noise:
-                excess = point.bend(following, changes) / 2
-            curvature = 2 * excess / squared
+            curvature = 2 * _excess(point, following, direction, changes) / squared
             if curvature <= self.lipschitz:
                 self.lipschitz = max(
                     self.lipschitz * (0.9 if curvature > 0.2 * self.lipschitz else 0.6), 1e-12
@@ -80,3 +80,12 @@ class Accelerated:
             self.lipschitz = min(max(1.5 * self.lipschitz, 1.1 * curvature), 16 * self.lipschitz)
         self.lipschitz = 1.0
         return None
+
+
+def _excess(start: Point, end: Point, direction: Array, changes: Images) -> float:
+    """How far f is above its tangent. Slopes give that for a quadratic, and where values would drown."""
+    if not start.objective.is_quadratic:
+        excess = end.smooth_value - start.smooth_value - start.slope(direction, changes)
+        if not abs(excess) <= 100 * start.noise:
+            return excess
+    return start.bend(end, changes) / 2

@@ -1,4 +1,4 @@
-"""The matrix H and the rows R of a program: one system, dense or sparse, or a batch of small independent ones.
+"""The matrix H and the rows R of a program: one dense or sparse system, or a batch of small ones.
 
 A vector of a batch has one column per member, so sums along the first axis serve both kinds.
 """

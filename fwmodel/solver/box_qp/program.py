@@ -43,7 +43,7 @@ class Program(NamedTuple):
         if answer.is_exact.all() or is_late():
             return answer
         rest = self.members(is_open := ~answer.is_exact)
-        rough = rest._follow_path(is_late)
+        rough = rest._follow_path(answer.move[..., is_open] if is_open.ndim else answer.move, is_late)
         exact = rest._pivot(rough.side, 3, is_late)
         distance = np.where(rough.side < 0, rough.move - rest.lower, rest.upper - rough.move)
         rough = rough._replace(side=rough.side * (distance <= 1e-7 * np.abs(rough.move).max(axis=0)))
@@ -72,7 +72,7 @@ class Program(NamedTuple):
             & (np.abs(system.push(system.used(move))) <= 1e-9 * np.abs(move).max(axis=0)).all(axis=0),
         )
         fewest, idle = (wrong, 0 * wrong) if record is None else (record[0], record[1] + 1)
-        record = np.array([np.minimum(fewest, wrong), np.where(wrong < fewest, 0, idle)])
+        record = np.array([np.minimum(fewest, wrong), np.where(wrong <= 0.8 * fewest, 0, idle)])
         goes_on = (wrong > 0) & (record[1] < 3)
         if rounds == 1 or not goes_on.any() or is_late():
             return answer
@@ -83,16 +83,22 @@ class Program(NamedTuple):
             side, record = side[:, goes_on], record[:, goes_on]
         return _merged(answer, goes_on, self.members(goes_on)._pivot(side, rounds - 1, is_late, record))
 
-    def _follow_path(self, is_late: Callable[[], bool]) -> Answer:
-        """Mehrotra's interior point method. `slack` and `price` stack the lower bounds on the upper ones."""
+    def _follow_path(self, hint: Array, is_late: Callable[[], bool]) -> Answer:
+        """Mehrotra's interior point method. `hint` shows how far the solution may be.
+
+        `slack` and `price` stack the lower bounds on the upper ones.
+        """
         system, is_free = self.system, self.lower < self.upper
         has = np.array([self.lower > -np.inf, self.upper < np.inf]) & is_free
         count, width = np.maximum(has.sum(axis=(0, 1)), 1), self.upper - self.lower
-        reach = self._reach(is_free)
+        steepness = self._typical(self.cost)
+        reach = np.abs(np.minimum(np.maximum(hint, self.lower), self.upper)).max(axis=0)
+        reach = np.fmin(np.fmax(reach, steepness), 1e7 * steepness)
         margin = np.minimum(reach, width / 2)
         move = np.minimum(np.maximum(0.0, self.lower + margin), self.upper - margin)
         slack = np.where(has, np.array([move - self.lower, self.upper - move]), 1.0)
-        price, push = has * reach * margin / slack, np.zeros(move.shape)
+        steepness = np.maximum(steepness, self._typical(self.cost + system.apply(move)))
+        price, push = has * steepness * margin / slack, np.zeros(move.shape)
         shrunk = ~has
         for _ in range(MOST_INTERIOR_STEPS):
             bent, product = system.apply(move), slack * price
@@ -124,10 +130,10 @@ class Program(NamedTuple):
         side = np.where(is_free, is_held[1].astype(np.int8) - is_held[0], -1)
         return Answer(move, side, push, np.zeros(side.shape[1:], dtype=bool))
 
-    def _reach(self, is_free: Mask) -> Array:
-        """The size of a typical move, and of a typical slope."""
-        rows = self.system.push(self.system.used(self.cost))
-        return np.sqrt((is_free * (self.cost - rows) ** 2).mean(axis=0)) + 1e-100
+    def _typical(self, slope: Array) -> Array:
+        """The size of a slope's entries, less what the rows can balance."""
+        rest = (slope - self.system.push(self.system.used(slope))) * (self.lower < self.upper)
+        return np.sqrt((rest**2).mean(axis=0)) + 1e-100
 
 
 def _merged(answer: Answer, where: Mask, part: Answer) -> Answer:
