@@ -220,7 +220,7 @@ def _fall_back(problem: cp.Problem, options: Options, refusal: UnsupportedProble
     message = f"fwmodel used the fallback solver {name}, because of {cause}"
     warnings.warn(message, UserWarning, stacklevel=3)
     problem.solve(solver=name, verbose=options.verbose)
-    iterations, seconds = problem.solver_stats.num_iters or 0, time.perf_counter() - started
+    iterations, seconds = max(problem.solver_stats.num_iters or 0, 0), time.perf_counter() - started
     return Result(
         problem.status, problem.value, iterations=iterations, solve_time=seconds, message=message, solver=name
     )

@@ -37,7 +37,7 @@ def refusal(obstacles: Sequence[Obstacle], kind: type = UnsupportedProblem) -> E
     if len(distinct) > 10:
         lines.append(f"- and {len(distinct) - 10} more, which fw.explain(problem) lists.")
     if kind is UnsupportedProblem:
-        lines.append('To hand such problems to another solver, pass fallback="CLARABEL", or any other name.')
+        lines.append("To hand such problems to another solver, pass its name as fallback=.")
     error = kind("\n".join(["fwmodel cannot solve this problem as written.", *lines]))
     error.obstacles = tuple(distinct)
     return error

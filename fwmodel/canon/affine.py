@@ -163,8 +163,10 @@ def constant_map(matrix: Any) -> LinearMap:
     if sp.issparse(matrix):
         return Sparse(matrix)
     if matrix.size > 2000 and 50 * np.count_nonzero(matrix[len(matrix) // 2]) <= max(matrix.shape[1], 100):
-        if 30 * np.count_nonzero(matrix) <= matrix.size:
-            return Sparse(sp.csr_array(matrix))
+        is_filled = matrix != 0
+        if 30 * np.count_nonzero(is_filled) <= matrix.size:
+            places = np.divmod(np.flatnonzero(is_filled), matrix.shape[1])
+            return Sparse(sp.csr_array((matrix[places], places), shape=matrix.shape))
     return Dense(matrix)
 
 

@@ -5,18 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from fwmodel.arrays import Array, Index
-from fwmodel.canon.forms import Form
+from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Graph
 from fwmodel.canon.indices import marked
-from fwmodel.canon.kinks import Kinked
+from fwmodel.canon.kinks import Kinked, is_euclidean, l1_penalty
 from fwmodel.canon.memberships import Piece, Report, constraint_pieces, passing_to
 from fwmodel.canon.polytopes import Method, place_polytopes
 from fwmodel.canon.ranges import Rows, collect, drop_redundant
 from fwmodel.canon.regions import Reader, Territory
 from fwmodel.canon.regularizers import Regularizers, Summand
-from fwmodel.canon.terms import Assembler
+from fwmodel.canon.terms import Assembler, joined_quadratics
 from fwmodel.model import Model
 from fwmodel.oracles.base import Block, Forces, Role
+from fwmodel.oracles.groups import Groups
 from fwmodel.oracles.product import Product
 from fwmodel.oracles.separable import Separable
 from fwmodel.smooth.terms import Smooth
@@ -81,7 +82,7 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
     )
     model = Model(
         Smooth(
-            tuple(map(assembler.term, smooth)),
+            tuple(map(assembler.term, joined_quadratics(graph, smooth))),
             linear[order],
             float(graph.objective.offset[0]) + regularizers.constant,
         ),
@@ -133,6 +134,13 @@ def _summands(graph: Graph) -> tuple[list[Summand], Array]:
 def _place_kinks(regularizers: Regularizers, kinked: list[Summand]) -> list[Piece]:
     """Group and spectral penalties need their columns to themselves, so they choose first."""
     territory, left = regularizers.territory, []
+    groups = [
+        summand
+        for summand in kinked
+        if is_euclidean(summand.node.function) and summand.node.argument.is_relabeling
+    ]
+    if len(groups) > 1 and territory.place_as_it_is(_group_penalty(territory.graph, groups)):
+        kinked = [summand for summand in kinked if summand not in groups]
     for summand in sorted(kinked, key=lambda summand: summand.node.function.width == 1):
         is_entrywise = summand.node.function.width == 1
         if rest := regularizers.absorb(summand) if is_entrywise else summand:
@@ -144,6 +152,16 @@ def _place_kinks(regularizers: Regularizers, kinked: list[Summand]) -> list[Piec
             )
             left += [piece] if is_entrywise or not territory.place_as_it_is(piece) else []
     return left
+
+
+def _group_penalty(graph: Graph, summands: list[Summand]) -> Piece:
+    """Euclidean norms of any lengths, as one block."""
+    nodes, weights = [part.node for part in summands], np.concatenate([part.weights for part in summands])
+    counts = np.concatenate([np.full(node.columns.size, node.function.width) for node in nodes])
+    slots, form = np.concatenate([node.slots for node in nodes]), stack([node.argument for node in nodes])
+    return Piece(
+        Groups(l1_penalty(weights, weights), counts), form, False, graph.label_of(slots), passing_to(slots)
+    )
 
 
 def _homeless_bounds(territory: Territory) -> list[Rows]:

@@ -9,13 +9,12 @@ import scipy.sparse as sp
 from cvxpy.error import ParameterError
 from scipy.special import xlogy
 
-from fwmodel.arrays import Array
 from fwmodel.canon import builders
 from fwmodel.canon.affine import Rule, by_runs, positions
 from fwmodel.canon.domains import require_nonnegative
 from fwmodel.canon.forms import Form, add, interleave, stack
 from fwmodel.canon.graph import Cone, Graph
-from fwmodel.canon.indices import marked
+from fwmodel.canon.indices import marked, probes
 from fwmodel.canon.kinks import Abs, Largest, Norm, OfSpectrum
 from fwmodel.canon.products import quadratic
 from fwmodel.canon.values import (
@@ -287,7 +286,7 @@ def require_hermitian(graph: Graph, value: Value, order: int) -> None:
     """CVXPY's solvers impose this. Where it holds by construction, up to round-off, no row is added."""
     rows, columns = np.triu_indices(order)
     above, below = rows * order + columns, columns * order + rows
-    probe: Array = np.random.default_rng(0).random(graph.width) + 0.5
+    probe = probes(graph.width)[0]
     size = max(np.abs(part(value).value(probe)).max() for part in (real_part, imaginary_part))
     for form, sign in ((real_part(value), -1.0), (imaginary_part(value), 1.0)):
         sample = form.value(probe)

@@ -11,6 +11,7 @@ from fwmodel.canon.kinks import Kinked
 from fwmodel.canon.nodes import Node
 from fwmodel.errors import NotConvex, Obstacle, UnsupportedProblem, refusal
 from fwmodel.smooth.base import Curvature
+from fwmodel.smooth.quadratic import Quadratic
 
 
 class Pressure:
@@ -104,6 +105,8 @@ def check_convexity(graph: Graph, nonconvex: bool) -> bool:
         else:
             reason = "it makes the objective nonconvex, as far as the rules of composition can tell"
             way_out = "Pass nonconvex=True to seek a stationary point"
+        if isinstance(node.function, Quadratic) and not node.function.curvature:
+            way_out += ". If the matrix is semidefinite but for round-off, wrap it in cp.psd_wrap"
         obstacles.append(Obstacle(_within(graph, node), reason, way_out))
     if obstacles:
         raise refusal(obstacles, UnsupportedProblem if nonconvex else NotConvex)

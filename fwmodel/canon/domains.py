@@ -8,10 +8,11 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Cone, Graph
-from fwmodel.canon.indices import marked
+from fwmodel.canon.indices import marked, probes
 from fwmodel.canon.nodes import Node
 from fwmodel.canon.ranges import column_bounds, is_linear
 from fwmodel.canon.values import packed_symmetric
+from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.elementwise import Log, NegativeEntropy, Power
 from fwmodel.smooth.formula import Formula
 from fwmodel.smooth.grouped import PowerMean, RelativeEntropy, SquareOverLinear
@@ -110,3 +111,15 @@ def imply_bounds(graph: Graph, unread: list[Node]) -> None:
         elif not domain.form.products and (domain.form.counts == 1).any():
             require_nonnegative(graph, domain.form.take(marked(domain.form.counts == 1)))
             graph.notes["bounds taken from atoms' domains"] += int((domain.form.counts == 1).sum())
+
+
+def is_kept_definite(graph: Graph, form: Form, layout: Symmetric) -> bool:
+    """Whether the objective is infinite unless this packed matrix is definite, as with log_det of it."""
+    for node in graph.descendants(graph.objective):
+        domain = domain_of(node)
+        if domain and not domain.is_closed and domain.form.size == domain.order**2 == layout.rank**2:
+            packed, probe = packed_symmetric(domain.form, domain.order)[0], probes(graph.width)[0]
+            pairs = (packed.linear_value(probe), form.linear_value(probe)), (packed.offset, form.offset)
+            if not layout.is_complex and all(np.allclose(*pair, rtol=1e-12, atol=0) for pair in pairs):
+                return True
+    return False

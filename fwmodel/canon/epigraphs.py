@@ -10,7 +10,7 @@ from fwmodel.canon.convexity import Pressure
 from fwmodel.canon.domains import domain_of
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Condition, Cone, Graph, Undo
-from fwmodel.canon.indices import marked
+from fwmodel.canon.indices import marked, probes
 from fwmodel.canon.kinks import Abs, Largest, Pos
 from fwmodel.canon.ranges import Ranges, column_bounds
 
@@ -189,7 +189,7 @@ def _replace(
 
 def _constant_mean(graph: Graph, pieces: list[Form]) -> Array | None:
     """The mean of two limits, if they are r and −r but for constants."""
-    probe = np.random.default_rng(0).random(graph.width) + 0.5
+    probe = probes(graph.width)[0]
     first, second = (piece.linear_value(probe) for piece in pieces)
     return (
         (pieces[0].offset + pieces[1].offset) / 2

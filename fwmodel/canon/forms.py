@@ -306,7 +306,7 @@ def _built(offset: Array, parts: list[Entries], products: list[Product]) -> Form
 
 def _flat(linear_map: LinearMap, columns: Index) -> Entries:
     height, width = linear_map.shape
-    if height > 1 and height * width > SMALL_MATRIX:
+    if height > 1 and height * width > SMALL_MATRIX and not isinstance(linear_map, Dense):
         return _entries_of(linear_map.to_sparse(), columns)
     matrix = linear_map.adjoint(np.ones(1))[None] if height == 1 else linear_map.to_dense()
     rows, places = np.nonzero(matrix)

@@ -1,4 +1,4 @@
-"""Helpers for index arrays. On small models, NumPy's own wrappers would be most of the compile time."""
+"""Helpers for indices and columns. On small models, NumPy's wrappers would be most of the compile time."""
 
 import numpy as np
 
@@ -56,3 +56,8 @@ def runs_from(starts: Index, counts: Index) -> Index:
     """starts[0], starts[0] + 1, … for counts[0] entries, then likewise from each other start."""
     ends = counts.cumsum()
     return np.arange(ends[-1] if ends.size else 0) + (starts - ends + counts).repeat(counts)
+
+
+def probes(width: int, count: int = 1) -> Array:
+    """Seeded points in general position, where forms agree only if they are equal."""
+    return np.random.default_rng(0).random((count, width)) + 0.5

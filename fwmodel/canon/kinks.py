@@ -128,6 +128,10 @@ class Norm(Kinked):
         return np.tile(np.arange(self.width), 2), np.repeat([1.0, -1.0], self.width)
 
 
+def is_euclidean(function: object) -> bool:
+    return isinstance(function, Norm) and function.p == 2
+
+
 @dataclass(frozen=True, eq=False)
 class OfSpectrum(Kinked):
     """The sum of `inner` over a matrix's eigenvalues or singular values. It takes one matrix."""

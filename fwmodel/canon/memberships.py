@@ -9,7 +9,7 @@ from fwmodel.arrays import Array, Index
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Condition, Cone, Graph
 from fwmodel.canon.indices import distinct, marked, mask_of
-from fwmodel.canon.kinks import Abs, Kinked, Norm, OfSpectrum
+from fwmodel.canon.kinks import Abs, Kinked, Norm, OfSpectrum, is_euclidean
 from fwmodel.canon.nodes import Node
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block
@@ -93,15 +93,11 @@ def ball_rows(graph: Graph, form: Form) -> list[BallRows]:
     groups = [
         position
         for position, function in functions.items()
-        if isinstance(function, Abs) or _is_euclidean(function)
+        if isinstance(function, Abs) or is_euclidean(function)
     ]
     if len(groups) > sum(p == 1 for p in powers.values()):
         found += [_group_ball(graph, form, row) for rows in claim(groups) for row in rows]
     return found
-
-
-def _is_euclidean(function: object) -> bool:
-    return isinstance(function, Norm) and function.p == 2
 
 
 def _ball_of(function: object) -> Callable[[BallRows], Block] | None:
@@ -208,7 +204,7 @@ def _cones(graph: Graph, condition: Condition, entries: Index, whole: Node) -> l
     """Rows that bound one kink by an affine form."""
     form, function = condition.form, whole.function
     assert isinstance(function, Kinked)
-    if entries.size > 1 and not _is_euclidean(function):
+    if entries.size > 1 and not is_euclidean(function):
         return [piece for entry in entries for piece in _cones(graph, condition, np.array([entry]), whole)]
     node, rows, scale = (
         whole.subset(graph.run[form.cols[entries]].astype(np.int64)),
@@ -220,7 +216,7 @@ def _cones(graph: Graph, condition: Condition, entries: Index, whole: Node) -> l
         [np.arange(rows.size), rows.size + np.arange(node.argument.size).reshape(rows.size, -1)]
     )
     block = (
-        SecondOrderCones(*places.shape) if _is_euclidean(function) else Epigraph(function.penalty(np.ones(1)))
+        SecondOrderCones(*places.shape) if is_euclidean(function) else Epigraph(function.penalty(np.ones(1)))
     )
 
     def report(pull: Array, values: Array, pulls: Array) -> None:

@@ -25,7 +25,6 @@ from fwmodel.canon.ranges import Ranges, column_bounds, tidy_conditions
 from fwmodel.canon.ratios import Reciprocal, sign_denominators
 from fwmodel.canon.roots import roots_as_norms, smooth_nonconvex_norms
 from fwmodel.canon.signs import straighten_kinks, tighten_limits
-from fwmodel.canon.splitting import split_nested_kinks
 from fwmodel.errors import Infeasible, NotConvex, Obstacle, UnsupportedProblem, refusal
 from fwmodel.model import Layer, Model, Wrapper
 from fwmodel.oracles.base import Block, Forces
@@ -95,8 +94,7 @@ def _presolved(
         layers = unwrap_objective(graph) + layers
         invert_rows(graph)
     factor_capped_quadratics(graph)
-    split_nested_kinks(graph, reserved)
-    lift_kinks(graph)
+    lift_kinks(graph, reserved)
     if len(graph.undos) > passes:
         tidy_conditions(graph)
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.settings import EIGVAL_TOL
 
 from fwmodel.arrays import EPSILON, Index, is_uniform
 from fwmodel.canon.builders import powered
 from fwmodel.canon.forms import Form, add
 from fwmodel.canon.graph import Graph
-from fwmodel.canon.indices import distinct
+from fwmodel.canon.indices import distinct, probes
 from fwmodel.canon.memo import remembered, up_to_transpose
 from fwmodel.canon.values import Refused
 from fwmodel.linear import Dense, Diagonal, LinearMap, Scaled, matrix_map
@@ -18,6 +19,7 @@ from fwmodel.smooth.elementwise import SQUARE
 from fwmodel.smooth.quadratic import Quadratic, curvature_of
 
 LARGEST_WRITTEN_OUT = 1e7
+LARGEST_ALLOWANCE = 1e-6
 
 
 def quadratic(graph: Graph, form: Form, matrix: Any, declared: Curvature = Curvature.UNKNOWN) -> Form:
@@ -34,10 +36,19 @@ def quadratic(graph: Graph, form: Form, matrix: Any, declared: Curvature = Curva
     if is_diagonal:
         return graph.apply(SQUARE, form).total(diagonal)
     if not declared or (declared * diagonal).min() < -1e-8 * np.abs(diagonal).max():
-        declared = graph.shelf.recall("curvature", matrix, lambda: curvature_of(matrix))
+        declared = graph.shelf.recall("curvature", matrix, lambda: _curvature(matrix))
     # Stored by columns, a symmetric matrix multiplies a sparse vector by a few contiguous reads.
     matrix = matrix if sp.issparse(matrix) or matrix.flags.f_contiguous else matrix.T
     return graph.apply(Quadratic(matrix_map(matrix), declared), form)
+
+
+def _curvature(matrix: Any) -> Curvature:
+    """CVXPY allows eigenvalues of the wrong sign up to a fixed size. So do we, if the diagonal dwarfs it."""
+    if found := curvature_of(matrix):
+        return found
+    diagonal = matrix.diagonal()
+    allowance = np.clip(LARGEST_ALLOWANCE * diagonal[np.abs(diagonal).argmax()], -EIGVAL_TOL, EIGVAL_TOL)
+    return curvature_of(matrix + allowance * sp.eye_array(diagonal.size))
 
 
 def _is_symmetric(matrix: Any) -> bool:
@@ -49,8 +60,8 @@ def _is_symmetric(matrix: Any) -> bool:
 
 def inner_product(graph: Graph, left: Form, right: Form) -> Form:
     """⟨left, right⟩ as one quadratic, whose curvature can be tested."""
-    if left is right:
-        return powered(graph, left, 2.0).total()
+    if factor := 1.0 if left is right else _factor_between(graph, left, right):
+        return powered(graph, right, 2.0).total().scaled(factor)
     columns = distinct(np.concatenate([left.columns, right.columns]))
     if not columns.size:
         return Form(np.array([left.offset @ right.offset]))
@@ -71,6 +82,17 @@ def inner_product(graph: Graph, left: Form, right: Form) -> Form:
     matrix, factor = _second_order(graph, left, right, columns)
     shifted = Form.of(columns).shifted(-centre[columns])
     return add([quadratic(graph, shifted, matrix).scaled(factor), *first_order])
+
+
+def _factor_between(graph: Graph, left: Form, right: Form) -> float:
+    """c, if left is c·right, as where a residual is written out twice. Otherwise zero."""
+    if not np.array_equal(left.columns, right.columns) or left.is_constant:
+        return 0.0
+    probe = probes(graph.width)[0]
+    first, second = (np.append(side.linear_value(probe), side.offset) for side in (left, right))
+    largest = np.abs(second).argmax()
+    factor = float(first[largest] / second[largest])
+    return factor if (np.abs(first - factor * second) <= 4 * EPSILON * np.abs(first)).all() else 0.0
 
 
 def _second_order(graph: Graph, left: Form, right: Form, columns: Index) -> tuple[Any, float]:

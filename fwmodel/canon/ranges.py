@@ -7,12 +7,13 @@ import numpy as np
 from fwmodel.arrays import EPSILON, Array, Index, Mask
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import UNUSED_SLOT, Condition, Cone, Graph
-from fwmodel.canon.indices import is_distinct, marked
+from fwmodel.canon.indices import is_distinct, marked, probes
 from fwmodel.errors import Infeasible
 
 # Limits that cross by less than this, relative to their size, are taken to meet.
 SLACK = 1e-9
 MOST_WRITTEN_OUT = 20_000_000
+SAMPLED_ROWS = 8
 
 
 @dataclass
@@ -145,7 +146,7 @@ def _written_out(graph: Graph, condition: Condition) -> Condition:
     form = condition.form
     if form.stored_entries == np.inf:
         return condition
-    first, second = (form.linear_value(probe) for probe in _probes(graph.width)[:2])
+    first, second = (form.linear_value(probe) for probe in probes(graph.width, 2))
     kinds = np.unique(first + 1j * second, return_inverse=True)[1]
     kept = np.sort(np.unique(kinds + 1j * form.offset, return_index=True)[1])
     if 2 * kept.size > form.size:
@@ -158,10 +159,6 @@ def _written_out(graph: Graph, condition: Condition) -> Condition:
             return condition
     graph.notes["duplicate rows merged"] += form.size - kept.size
     return Condition(condition.cone, form.take(kept).flattened(), condition.slots[kept])
-
-
-def _probes(width: int) -> Array:
-    return np.random.default_rng(0).random((3, width)) + 0.5
 
 
 def _check_constant(graph: Graph, condition: Condition) -> None:
@@ -179,7 +176,7 @@ def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
     live = items = firsts = np.arange(form.size)
     coefficients = np.ones(form.size)
     if form.size > 1 and (form.products or not is_distinct(form.cols)):
-        scale, key, check = (form.linear_value(probe) for probe in _probes(graph.width))
+        scale, key, check = (form.linear_value(probe) for probe in probes(graph.width, 3))
         if not scale.all():
             _check_constant(graph, conditions[0].subset(marked(scale == 0)))
             live = marked(scale)
@@ -217,8 +214,14 @@ def _are_multiples(form: Form, rows: Index, others: Index) -> Mask:
 
 def drop_redundant(graph: Graph, rows: Rows, lower: Array, upper: Array) -> Rows:
     """Without the rows that hold all over the box. A row that holds nowhere on it ends the solve."""
-    least, most = graph.interval(rows.form, lower, upper)
     ranges = rows.ranges
+    if rows.form.products and rows.form.size > SAMPLED_ROWS and rows.form.stored_entries > 20_000:
+        # Writing a matrix out costs a hundred products. A few rows tell whether that may pay.
+        sample = np.linspace(0, rows.form.size - 1, SAMPLED_ROWS).astype(np.int64)
+        least, most = graph.interval(rows.form.take(sample), lower, upper)
+        if ((least < ranges.least[sample]) | (most > ranges.most[sample])).any():
+            return rows
+    least, most = graph.interval(rows.form, lower, upper)
     for side, (miss, limit) in enumerate(
         ((ranges.least - most, ranges.least), (least - ranges.most, ranges.most))
     ):

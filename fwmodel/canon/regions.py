@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fwmodel.arrays import EPSILON, Array, Index, is_uniform, row_norms
-from fwmodel.canon.domains import domain_of
+from fwmodel.canon.domains import domain_of, is_kept_definite
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Graph
 from fwmodel.canon.indices import distinct, is_distinct, marked
@@ -68,13 +68,17 @@ class Territory:
         """With a row that limits the trace, the cone becomes a spectraplex."""
         block, form = piece.block, piece.form
         is_cone = isinstance(block, Spectral) and isinstance(block.layout, Symmetric) and piece.is_constraint
-        if not (is_cone and form.is_relabeling and self.is_vacant(form.cols)):
+        if not is_cone:
             return False, rows
         assert isinstance(block, Spectral) and isinstance(block.inner, Separable)
-        order = block.layout.rank
-        row = _trace_row(rows.form, form.cols[:order]) if rows and is_uniform(form.vals) else None
+        assert isinstance(block.layout, Symmetric)
+        order, fits = block.layout.rank, form.is_relabeling and self.is_vacant(form.cols)
+        row = _trace_row(rows.form, form.cols[:order]) if rows and fits and is_uniform(form.vals) else None
         if rows is None or row is None:
-            return self.place_as_it_is(piece), rows
+            # A cone that f's domain implies would only take the place of a penalty or of bounds.
+            is_implied = is_kept_definite(self.graph, form, block.layout)
+            self.graph.notes["cones implied by an atom's domain"] += is_implied
+            return is_implied or self.place_as_it_is(piece), rows
         chosen = rows.subset(np.array([row]))
         # The row, as a limit on the trace of the matrix that is in the cone.
         weights = chosen.form.vals / form.vals[0]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fwmodel.arrays import Array, Index, Mask
-from fwmodel.canon.indices import is_distinct, marked
+from fwmodel.canon.indices import is_distinct, marked, mask_of
 from fwmodel.canon.kinks import Abs, Pos
 from fwmodel.canon.nodes import Node
 from fwmodel.canon.regions import Region, Territory
@@ -21,7 +21,7 @@ from fwmodel.smooth.grouped import NormPower
 ENTROPY = 1.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Summand:
     """⟨weights, node⟩, as part of the objective."""
 
@@ -50,7 +50,11 @@ class Regularizers:
         )
 
     def absorb(self, summand: Summand) -> Summand | None:
-        """Returns what is left of the summand."""
+        """Returns what is left of the summand. It takes two rounds to read a symmetric matrix."""
+        left = self._absorb_once(summand)
+        return self._absorb_once(left) if left and not summand.node.argument.is_relabeling else left
+
+    def _absorb_once(self, summand: Summand) -> Summand | None:
         node = summand.node
         form, function = node.argument, node.function
         if not form.is_selection or self.territory.graph.has_nodes(form):
@@ -62,7 +66,7 @@ class Regularizers:
             is_open &= (self.up + self.down == 0)[form.cols] | (
                 self.at[form.cols] == -form.offset / form.vals
             )
-        elif function == SQUARE and form.is_relabeling:
+        elif function == SQUARE and np.bincount(form.cols).max() <= 2:
             is_open, add = self._allows(form.cols, lambda region: region.takes_bounds), self._add_ridge
         elif isinstance(function, NegativeEntropy) or summand.is_uniformly_convex:
             exponent = getattr(function, "p", ENTROPY)
@@ -72,13 +76,16 @@ class Regularizers:
                     region.takes_curved and np.isin(self.exponent[region.columns], (0, exponent)).all()
                 ),
             )
-            is_open &= (self.exponent[form.cols] == 0) & ((form.vals > 0) | (exponent != ENTROPY))
+            is_same = (self.exponent[form.cols] == exponent) & (
+                self.origin[form.cols] == -form.offset / form.vals
+            )
+            is_open &= (is_same | (self.exponent[form.cols] == 0)) & ((form.vals > 0) | (exponent != ENTROPY))
             add = self._add_curved
         else:
             return summand
         is_open &= summand.weights > 0
         if not is_distinct(form.cols):
-            is_open &= np.isin(np.arange(form.size), np.unique(form.cols, return_index=True)[1])
+            is_open &= mask_of(np.unique(form.cols, return_index=True)[1], form.size)
         if is_open.any():
             add(summand.subset(is_open))
         return None if is_open.all() else summand.subset(~is_open)
@@ -125,7 +132,8 @@ class Regularizers:
     def _add_curved(self, summand: Summand) -> None:
         form, exponent = summand.node.argument, getattr(summand.node.function, "p", ENTROPY)
         weight, origin = summand.weights * np.abs(form.vals) ** exponent, 0.0 - form.offset / form.vals
-        self.exponent[form.cols], self.weight[form.cols], self.origin[form.cols] = exponent, weight, origin
+        self.exponent[form.cols], self.origin[form.cols] = exponent, origin
+        self.weight[form.cols] += weight
         if exponent == ENTROPY:
             # s·u·log(s·u) = s·u·log u + s·log s·u
             slope = weight * np.log(form.vals)

@@ -15,9 +15,12 @@ from fwmodel.canon.nodes import Node
 from fwmodel.canon.ranges import column_bounds, is_linear
 
 
-def split_nested_kinks(graph: Graph, reserved: Index) -> None:
-    while node := next((node for node in _nested_kinks(graph) if _can_split(graph, node, reserved)), None):
+def split_nested_kink(graph: Graph, reserved: Index) -> bool:
+    """Returns whether there was one to split."""
+    node = next((node for node in _nested_kinks(graph) if _can_split(graph, node, reserved)), None)
+    if node:
         _split(graph, node)
+    return node is not None
 
 
 def _nested_kinks(graph: Graph) -> list[Node]:

@@ -1,15 +1,17 @@
 """Smooth nodes as terms of f, smooth rows as couplings, and the barriers of both."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from fwmodel.arrays import Index
 from fwmodel.canon.domains import domain_of
 from fwmodel.canon.forms import Form, stack
-from fwmodel.canon.graph import Graph
+from fwmodel.canon.graph import MOST_UNMERGED, Graph
 from fwmodel.canon.kinks import Kinked
 from fwmodel.canon.nodes import Node
 from fwmodel.canon.regularizers import Summand
 from fwmodel.canon.values import packed_symmetric
+from fwmodel.linear import Sparse
 from fwmodel.model import Barrier, Coupling
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.separable import Separable
@@ -17,6 +19,30 @@ from fwmodel.oracles.spectral import Spectral
 from fwmodel.smooth.composite import Composite, Stage
 from fwmodel.smooth.quadratic import Quadratic
 from fwmodel.smooth.terms import QuadraticTerm, Term
+
+WIDEST_JOINED = 100
+
+
+def joined_quadratics(graph: Graph, summands: list[Summand]) -> list[Summand]:
+    """Small convex quadratic forms, such as the stage costs of a loop, as one with a sparse matrix."""
+    blocks = {
+        summand: summand.weights[0] * function.matrix.to_dense()
+        for summand in summands
+        if isinstance(function := summand.node.function, Quadratic)
+        and function.width <= WIDEST_JOINED
+        and function.curvature * summand.weights[0] > 0
+        and not graph.has_nodes(summand.node.argument)
+    }
+    if len(blocks) <= MOST_UNMERGED:
+        return summands
+    nodes = [summand.node for summand in blocks]
+    joined = Node(
+        Quadratic(Sparse(sp.block_diag(list(blocks.values()), format="csr"))),
+        stack([node.argument for node in nodes]),
+        nodes[0].columns,
+        np.concatenate([node.slots for node in nodes]),
+    )
+    return [summand for summand in summands if summand not in blocks] + [Summand(joined, np.ones(1))]
 
 
 class Assembler:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import fwmodel as fw
 from fwmodel.api import compile_problem
-from fwmodel.canon import reduction
+from fwmodel.canon import memo, reduction
 from fwmodel.options import Options
 from tests.checks import assert_solves
 
@@ -129,6 +129,7 @@ def test_free_variables_with_dependent_columns():
     assert result.value == pytest.approx(np.linalg.lstsq(A[:, :29], B)[1][0], rel=1e-6)
 
 
+@pytest.mark.skipif(not memo.CONSTANTS_ARE_COPIES, reason="the user may refill the data in place")
 def test_re_solves_reuse_the_factor_until_the_row_weights_change(monkeypatch):
     factored, factor = [], reduction.gram_triangle
     monkeypatch.setattr(reduction, "gram_triangle", lambda tall: factored.append(1) or factor(tall))
