@@ -37,13 +37,11 @@ class Unknown:
 
     def guess(self, values: Array) -> None:
         """Write the Variable's current value, if it has one, into its columns."""
-        current = self.variable._value
+        current = self.variable.value if self.variable.sparse_idx is None else self.variable.value_sparse
         if current is None:
             return
         flat = (current.toarray() if sp.issparse(current) else np.asarray(current)).ravel()
-        if self.variable.sparse_idx is not None:
-            values[self.columns] = flat.real
-        elif flat.size == self.variable.size:
+        if flat.size == self.variable.size:
             values[self.columns] = 0.0
             real_part(self.value).pull_back(flat.real.astype(float), values)
             if isinstance(self.value, Complex):

@@ -156,7 +156,7 @@ def test_a_parameter_matrix_is_factored_again():
 
 
 def test_the_kept_factor_does_not_keep_the_data_alive():
-    constant = cp.Constant(A)
+    constant = cp.Constant(A.copy())
     data = weakref.ref(constant.value)
     shrunk(cp.sum_squares(constant @ cp.Variable(WIDTH) - B))
     del constant
