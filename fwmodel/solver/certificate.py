@@ -28,7 +28,9 @@ def linearize(point: Point) -> Linearization:
     if not (objective.witness.has_bound and objective.is_convex):
         return found
     pulls, shortfall = objective.witness.minorant(point.images, point.pulls)
-    if shortfall >= found.estimate:
+    if not (
+        objective.witness.is_ripe(shortfall / np.float64(abs(point.value))) and shortfall < found.estimate
+    ):
         return found
     other = _against(point, objective.smooth.gradient(pulls))
     return found._replace(
@@ -48,7 +50,7 @@ def _against(point: Point, cost: Array) -> Linearization:
         return Linearization(vertex, gap, gap, gap, gap, cost)
 
     # A block with no linear oracle gets a proximal term centred at x: the paper's strongly convex case.
-    metric, vertex, loose = objective.metric(point), np.empty(x.size), np.zeros(x.size, dtype=bool)
+    metric, vertex, loose = objective.cautious_metric(point), np.empty(x.size), np.zeros(x.size, dtype=bool)
     descent = proof = 0.0
     headroom = point.value - objective.floor
     for block, where in blocks:

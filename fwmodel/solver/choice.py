@@ -16,6 +16,8 @@ CORRECTORS: dict[str, type[Corrector]] = {
 
 def choose_corrector(name: str, model: Model, is_late: Callable[[], bool]) -> Corrector:
     kind, blocks = CORRECTORS[name], model.blocks
+    if not blocks.size:
+        return Corrector(is_late)
     if kind is Automatic and not blocks.has_prox:
         return CorrectiveWhereNeeded(is_late)
     if issubclass(kind, ProximalCorrector) and not blocks.has_prox:
@@ -24,8 +26,6 @@ def choose_corrector(name: str, model: Model, is_late: Callable[[], bool]) -> Co
             'Use "auto", "away", "pairwise", "fully_corrective" or "none".'
         )
     if issubclass(kind, ActiveSet) and not any(map(kind.decomposes, blocks.blocks)):
-        if not blocks.size:
-            return Corrector(is_late)
         raise ValueError(
             f"corrective={name!r} combines the vertices of a bounded set, and this problem has none: "
             f'its sets are {blocks.describe()}. Give the variables bounds, or use "auto".'

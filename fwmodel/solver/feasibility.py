@@ -86,10 +86,10 @@ def _is_inside(model: Model, objective: Objective, x: Array) -> bool:
     point = objective.at(x)
     if not (point.value < np.inf and all(np.abs(pull).max() < 1e150 for pull in point.pulls)):
         return False
-    return all(_clears(barrier, x) for barrier in model.barriers)
+    return all(clears(barrier, x) for barrier in model.barriers)
 
 
-def _clears(barrier: Barrier, x: Array) -> bool:
+def clears(barrier: Barrier, x: Array) -> bool:
     """Whether x is inside by more than round-off."""
     argument = barrier.cone.argument(x)
     if not np.isfinite(argument).all():
@@ -109,7 +109,7 @@ def _enter(model: Model, barriers: Sequence[Barrier], x: Array, monitor: Monitor
             margin * size * barrier.inward for size, barrier in zip(sizes, barriers)
         ]
         x = _approach(model, cones, sizes, margins, x, 0.1 * margin**2, monitor).point.x
-        if all(_clears(barrier, x) for barrier in barriers):
+        if all(clears(barrier, x) for barrier in barriers):
             return x
     return None
 

@@ -29,9 +29,10 @@ LOOSEST, TIGHTEST = 2.0, 0.03
 class Rounds:
     """One solve. Each round minimizes the augmented Lagrangian, then moves multipliers and stiffnesses."""
 
-    def __init__(self, model: Model, x: Array, tol: float, monitor: Monitor) -> None:
+    def __init__(self, model: Model, plain: Objective, x: Array, tol: float, monitor: Monitor) -> None:
+        """`plain` is f + g."""
         self.model, self.tol, self.monitor = model, tol, monitor
-        self.sizing, plain = Sizing(model, model.couplings, x), Objective(model.smooth, model.blocks)
+        self.sizing, self._ordinary = Sizing(model, model.couplings, x), plain.ordinary
         self.stiffnesses = self.sizing.stiffnesses(plain, x)
         self.multipliers = [np.zeros(stiffness.size) for stiffness in self.stiffnesses]
         self.floor = plain.floor + sum(coupling.block.floor() for coupling in model.couplings)
@@ -83,7 +84,7 @@ class Rounds:
         model = self.model
         envelopes = map(EnvelopeTerm.of, model.couplings, self.multipliers, self.stiffnesses)
         smooth = replace(model.smooth, terms=(*model.smooth.terms, *envelopes))
-        return Objective(smooth, model.blocks, model.is_convex)
+        return Objective(smooth, model.blocks, model.is_convex, self._ordinary)
 
     def _judged(self, point: Point) -> Standing:
         if self._standing.point is not point:
@@ -132,7 +133,7 @@ class Rounds:
         residuals = standing.residuals
         if inner.ending == Ending.STALLED and inner.gap.size > 10 * standing.excess:
             # Stiffness multiplies the round-off in the rows, and that has hidden the gap.
-            growth = np.full(residuals.size, 0.03)
+            growth = np.full(residuals.size, np.clip((standing.excess / inner.gap.size) ** 0.5, 1e-3, 0.03))
         elif standing.excess <= self._allowed(standing) / 4 and standing.violation <= POLISH * self.tol:
             growth = np.ones(residuals.size)
         else:

@@ -13,8 +13,12 @@ from fwmodel.solver.witness import Witness
 
 
 class Objective:
-    def __init__(self, smooth: Smooth, blocks: Product, is_convex: bool = True) -> None:
-        self.smooth, self.blocks, self.is_convex = smooth, blocks, is_convex
+    """`ordinary` is a point well inside f's domain. It is needed if f's curvature has no bound."""
+
+    def __init__(
+        self, smooth: Smooth, blocks: Product, is_convex: bool = True, ordinary: Array | None = None
+    ) -> None:
+        self.smooth, self.blocks, self.is_convex, self.ordinary = smooth, blocks, is_convex, ordinary
         self.lower, self.upper = blocks.extent()
         self.is_quadratic = all(term.is_quadratic for term in smooth.terms)
         self.witness = Witness(smooth.terms)
@@ -25,7 +29,12 @@ class Objective:
 
     def moved(self, point: "Point", x: Array, changes: Images, size: float = 1.0) -> "Point":
         """The point x, whose images are `point`'s plus size·changes."""
-        return Point(self, x, [image + size * change for image, change in zip(point.images, changes)])
+        images = [image + size * change for image, change in zip(point.images, changes)]
+        for term, before, after in zip(self.smooth.terms, point.images, images):
+            if size == 1 and not term.is_quadratic:
+                # What cancellation leaves of a zero could pass for a point inside the term's domain.
+                after[np.abs(after) <= 1e-13 * np.abs(before)] = 0.0
+        return Point(self, x, images)
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper)
@@ -36,6 +45,16 @@ class Objective:
             raw = diagonal_metric(point, self.upper - self.lower)
             self._metric = self.blocks.conform(raw)
         return self._metric
+
+    def cautious_metric(self, point: "Point") -> Array:
+        """For estimates of the gap. Near an edge the curvature is huge, but only over a tiny distance."""
+        metric = self.metric(point)
+        return metric if self.ordinary is None else self.blocks.conform(np.fmin(metric, self._ceiling))
+
+    @cached_property
+    def _ceiling(self) -> Array:
+        assert self.ordinary is not None
+        return 30 * diagonal_metric(self.at(self.ordinary), self.upper - self.lower)
 
     def forget_metric(self) -> None:
         self._metric = None

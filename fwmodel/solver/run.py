@@ -9,8 +9,9 @@ from fwmodel.model import Model
 from fwmodel.oracles.base import Forces, Role
 from fwmodel.solver.certificate import linearize
 from fwmodel.solver.correctors import Corrector
+from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside
 from fwmodel.solver.feasibility import find_start
-from fwmodel.solver.loop import Ending, minimize
+from fwmodel.solver.loop import Ending, Run, minimize
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.multipliers import Rounds
 from fwmodel.solver.objective import Objective, Point
@@ -45,20 +46,45 @@ def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: 
     x = find_start(model, guess, settings.seed, monitor)
     if x is None:
         return Outcome(Ending.INFEASIBLE)
+    ordinary = None
+    if has_edges(model) and (model.couplings or not model.blocks.has_linear_oracle):
+        ordinary = x if guess is None else _cold_start(model, x, settings, monitor)
+        x = x if guess is None else off_the_edge(model, x, ordinary)
+    objective = Objective(model.smooth, model.blocks, model.is_convex, ordinary)
     if model.couplings:
         tol = settings.gap_reduction or settings.tol
-        run, standing = Rounds(model, x, tol, monitor).solve(settings.rule, settings.corrector)
+        run, standing = Rounds(model, objective, x, tol, monitor).solve(settings.rule, settings.corrector)
         value, violation = standing.value, standing.violation
         multipliers = [split.multiplier for split in standing.splits]
     else:
-        tol = settings.tol if settings.gap_reduction is None else 0.0
-        goal = Goal(lambda point: allowed_gap(model.wrapper, tol, point.value), settings.gap_reduction)
-        start = Objective(model.smooth, model.blocks, model.is_convex).at(x)
-        run = minimize(start, settings.rule, settings.corrector, goal, monitor)
+        run = _solve_plain(model, objective.at(x), settings, monitor)
         value, violation, multipliers = run.point.value, 0.0, []
     if run.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED):
         return Outcome(run.ending)
     return Outcome(run.ending, run.point, value, run.gap.size, run.gap.is_proved, violation, multipliers)
+
+
+def _cold_start(model: Model, warm: Array, settings: Settings, monitor: Monitor) -> Array:
+    cold = find_start(model, None, settings.seed, monitor)
+    return warm if cold is None else cold
+
+
+def _solve_plain(model: Model, first: Point, settings: Settings, monitor: Monitor) -> Run:
+    tol = settings.tol if settings.gap_reduction is None else 0.0
+    goal = Goal(lambda point: allowed_gap(model.wrapper, tol, point.value), settings.gap_reduction)
+
+    def run_from(start: Point) -> Run:
+        return minimize(start, settings.rule, settings.corrector, goal, monitor)
+
+    run = run_from(first)
+    if run.ending == Ending.STALLED and model.barriers and model.is_convex:
+        return retry_inside(
+            run,
+            first.objective.at(_cold_start(model, first.x, settings, monitor)),
+            goal.allowed(run.point),
+            run_from,
+        )
+    return run
 
 
 def dual_forces(model: Model, outcome: Outcome) -> tuple[Forces, list[Array], bool]:

@@ -10,6 +10,7 @@ from fwmodel.model import Coupling, Model
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.penalties import Entropy
 from fwmodel.oracles.separable import Separable
+from fwmodel.oracles.transformed import Rescaled
 from fwmodel.solver.objective import Objective
 from fwmodel.solver.scales import row_magnitudes
 
@@ -24,13 +25,15 @@ class Sizing:
         ]
         lower, upper = model.blocks.extent()
         shape = _balanced([linear_map for linear_map, _ in parts], upper - lower)
-        ratios = [np.abs(x) / shape]
+        ratios = [np.abs(x) / shape, np.abs(model.blocks.join(lambda block, where: _centre(block))) / shape]
         ratios += [np.abs(offset) / np.sqrt(linear_map.row_energy(shape**2)) for linear_map, offset in parts]
         ratios = [ratio[(ratio > 0) & (ratio < np.inf)] for ratio in ratios]
         if not any(ratio.size for ratio in ratios):
             ratios = [((upper - lower) / shape)[(upper > lower) & (upper - lower < np.inf)]]
-        middles = [np.log(np.median(ratio)) for ratio in ratios if ratio.size]
-        scale = np.exp(np.median(middles)) if middles else 1 / np.median(shape)
+        middles = np.log([np.median(ratio) for ratio in ratios if ratio.size])
+        # Data that is this much smaller than the rest is what round-off left of a zero.
+        middles = middles[middles > middles.max(initial=-np.inf) + np.log(1e-11)]
+        scale = np.exp(np.median(middles)) if middles.size else 1 / np.median(shape)
         self.first = np.where(upper > lower, np.minimum(scale * shape, upper - lower), scale * shape)
 
     def typical(self, x: Array) -> Array:
@@ -71,6 +74,15 @@ class Sizing:
             coupling.block.conform((own / size.size if own else 3 * total / max(constrained, 1)) / size**2)
             for coupling, size, own in zip(couplings, sizes, ranges)
         ]
+
+
+def _centre(block: Block) -> Array:
+    """Where the block's penalty draws its entries."""
+    if isinstance(block, Rescaled):
+        return block.shift / block.scale
+    base = getattr(block, "base", block)
+    kink, ridge = getattr(base, "kink", None), getattr(base, "ridge", None)
+    return kink.at if kink else ridge.centre if ridge else np.zeros(block.size)
 
 
 def _entropy_of(block: Block) -> Entropy | None:

@@ -7,10 +7,11 @@ a primal-dual method, and it gives the gap a better lower bound.
 
 import numpy as np
 
-from fwmodel.arrays import Array
-from fwmodel.linear import Diagonal, LinearMap
+from fwmodel.arrays import Array, row_norms
+from fwmodel.linear import Diagonal, DiagonalPlusRankOnes, LinearMap
 from fwmodel.oracles.separable import Separable
 from fwmodel.smooth.elementwise import AbsPower, PosPower
+from fwmodel.smooth.grouped import NormPower
 from fwmodel.smooth.terms import Images, Term
 from fwmodel.solver.envelope import Envelope, EnvelopeTerm
 
@@ -20,33 +21,46 @@ KEPT = 0.05
 
 def is_rough(term: Term) -> bool:
     function = term.function
-    return isinstance(function, AbsPower | PosPower) and function.p < 2 and bool(term.weights.min() > 0)
+    is_power = isinstance(function, AbsPower | PosPower | NormPower) and function.p < 2
+    return (
+        is_power
+        and getattr(function, "power", 2) >= getattr(function, "p", 2)
+        and bool(term.weights.min() > 0)
+    )
 
 
 class PowerSlopes:
     """For a rough term. The first prediction is zero, which makes the step a reweighted least square."""
 
     def __init__(self, term: Term) -> None:
-        assert isinstance(term.function, AbsPower | PosPower)
-        self.term, self.p, self.aim = term, term.function.p, np.zeros(term.offset.size)
+        assert isinstance(term.function, AbsPower | PosPower | NormPower)
+        self.term, self.function, self.aim = term, term.function, np.zeros(term.offset.size)
 
     def predict(self, pull: Array) -> None:
-        self.aim = np.maximum(pull, 0.0) if isinstance(self.term.function, PosPower) else pull
+        self.aim = np.maximum(pull, 0.0) if isinstance(self.function, PosPower) else pull
 
     def secants(self, image: Array, pull: Array, tangents: Array) -> Array:
         largest = np.abs(image).max()
-        run = np.abs(image - np.clip(self._touch(), -2 * largest, 2 * largest))
-        return np.where(
-            run > 1e-6 * np.abs(image), np.abs(pull - self.aim) / np.maximum(run, 1e-13 * largest), tangents
-        )
+        run = np.abs(image - np.clip(self._touch(image), -2 * largest, 2 * largest))
+        slopes = np.where(run > 1e-6 * np.abs(image), np.abs(pull - self.aim) / run, tangents)
+        # A stiffer row would turn the round-off in its image into errors in the next prediction.
+        return np.fmin(slopes, 1e9 * np.abs(pull).max() / largest)
 
-    def shortfall(self, image: Array) -> float:
-        """How far the tangent with the predicted slopes lies below the term."""
-        touch = self._touch()
-        return self.term.value(image) - self.term.value(touch) - float(self.aim @ (image - touch))
+    def tangent(self, image: Array) -> tuple[Array, float]:
+        """The slopes of a tangent that are near the prediction, and how far it lies below the term."""
+        touch = self._touch(image)
+        pull = self.term.pull(touch) if isinstance(self.function, NormPower) else self.aim
+        return pull, self.term.value(image) - self.term.value(touch) - float(pull @ (image - touch))
 
-    def _touch(self) -> Array:
-        return np.copysign((np.abs(self.aim) / (self.p * self.term.weights)) ** (1 / (self.p - 1)), self.aim)
+    def _touch(self, image: Array) -> Array:
+        """Where the slopes are the predicted ones. A norm's power is taken as a multiple of its p-th."""
+        function, gains = self.function, self.function.p * self.term.weights
+        if isinstance(function, NormPower):
+            norms = row_norms(image.reshape(-1, function.width), function.p)
+            gains = np.repeat(
+                self.term.weights * function.power * norms ** (function.power - function.p), function.width
+            )
+        return np.copysign((np.abs(self.aim) / gains) ** (1 / (function.p - 1)), self.aim)
 
 
 class RowSlopes:
@@ -85,27 +99,37 @@ class Witness:
                 block = term.function.coupling.block
                 if isinstance(block, Separable) and (block.lower < block.upper).any():
                     self._all[position] = RowSlopes(term.function, block)
-        self.has_bound = False
+        self.has_bound, self._predictions, self._ripe_at = False, 0, np.inf
 
     def predict(self, pulls: list[Array], weights: list[LinearMap], changes: Images) -> None:
         """From a Newton step with these Hessians, and these changes of the images."""
         for position, slopes in self._all.items():
             slopes.predict(pulls[position] + weights[position].apply(changes[position]))
-        self.has_bound = bool(self._powers)
+        self.has_bound, self._predictions = bool(self._powers), self._predictions + 1
 
     def secants(self, images: Images, pulls: list[Array], tangents: list[LinearMap]) -> list[LinearMap]:
         weights = list(tangents)
         for position, slopes in self._all.items():
-            weights[position] = Diagonal(
-                slopes.secants(images[position], pulls[position], tangents[position].diagonal())
+            tangent = tangents[position]
+            assert isinstance(tangent, Diagonal | DiagonalPlusRankOnes)
+            entries = slopes.secants(images[position], pulls[position], tangent.entries)
+            weights[position] = (
+                Diagonal(entries)
+                if isinstance(tangent, Diagonal)
+                else DiagonalPlusRankOnes(entries, tangent.bends)
             )
         return weights
 
     def minorant(self, images: Images, pulls: list[Array]) -> tuple[list[Array], float]:
         """Pulls whose linear function lies below f, and by how much at these images."""
-        shortfall = sum(slopes.shortfall(images[position]) for position, slopes in self._powers.items())
-        pulls = [
-            self._powers[position].aim if position in self._powers else pull
-            for position, pull in enumerate(pulls)
-        ]
+        pulls, shortfall = list(pulls), 0.0
+        for position, slopes in self._powers.items():
+            pulls[position], share = slopes.tangent(images[position])
+            shortfall += share
         return pulls, max(shortfall, 0.0) if shortfall < np.inf else np.inf
+
+    def is_ripe(self, relative_shortfall: float) -> bool:
+        """The shortfall goes with the square of x's error, so its bound waits until x is accurate too."""
+        if relative_shortfall <= 1e-6:
+            self._ripe_at = min(self._ripe_at, self._predictions + 2)
+        return relative_shortfall <= 1e-11 or self._predictions >= self._ripe_at

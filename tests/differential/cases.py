@@ -31,6 +31,7 @@ class Case:
     row_scale: int
     units: tuple[int, int]
     seed: int
+    start: int | None = None
 
     def build(self, is_scaled):
         """The problem, and what its objective and each of its rows were multiplied by."""
@@ -48,6 +49,8 @@ class Case:
             objective += 10 ** draft.uniform(-2, 1) * parts.REGULARIZERS[self.regularizer](draft)
         scale = 10.0 ** (self.objective_scale * is_scaled)
         goal = draft.pick(lambda: cp.Minimize(scale * objective), lambda: cp.Maximize(-objective * scale))
+        if is_scaled and self.start is not None:
+            draft.x.save_value(10.0**self.start * (rng.random(self.size) - 0.2) / draft.units)
         return cp.Problem(goal, draft.constraints), scale, draft
 
 
@@ -68,6 +71,7 @@ cases = st.builds(
     row_scale=decades,
     units=st.just((0, 0)) | st.tuples(st.integers(-6, 6), st.integers(-6, 6)),
     seed=st.integers(0, 10**6),
+    start=st.none() | st.sampled_from([-30, -12, -4, 0, 1, 3]),
 )
 
 
@@ -112,4 +116,6 @@ def verdict(case):
             error = dual_error(twin, result.value / scale) if twin.constraints else 0
         except cp.SolverError:
             return "no reference", details
+        except AssertionError:
+            return "wrong duals", details
         return ("optimal" if error <= 100 * allowed else "wrong duals"), (*details, error)

@@ -80,3 +80,16 @@ def test_unbounded_problems_are_reported(name):
     objective, constraints = UNBOUNDED[name](cp.Variable(8))
     result = fw.solve(cp.Problem(cp.Minimize(objective), constraints))
     assert result.status == cp.UNBOUNDED and result.value == -np.inf
+
+
+def test_scales_come_from_a_penaltys_centre_when_no_offset_shows_them():
+    rng, low_rank, sparse = np.random.default_rng(0), cp.Variable((8, 8)), cp.Variable((8, 8))
+    data = rng.standard_normal((8, 2)) @ rng.standard_normal((2, 8)) + 5 * (rng.random((8, 8)) < 0.08)
+    objective = cp.normNuc(low_rank) + 0.35 * cp.sum(cp.abs(sparse))
+    assert assert_solves(cp.Problem(cp.Minimize(objective), [low_rank + sparse == data])).iterations < 100
+
+
+def test_a_kink_of_entries_that_are_all_fixed():
+    x = cp.Variable(3, bounds=[-4, 4])
+    problem = cp.Problem(cp.Minimize(cp.max(cp.abs(x) ** 1.5)), [x == [0.1, -0.4, 0.2]])
+    assert_solves(problem, 0.4**1.5, duals=False)

@@ -135,3 +135,8 @@ def test_tracked_proximal_points_reach_a_proved_optimum(shape, rank):
     radius = ball.args[1].value
     assert problem.status == cp.OPTIMAL and np.linalg.norm(estimate.value, "nuc") <= radius * (1 + 1e-12)
     assert np.vdot(gradient, estimate.value) + radius * np.linalg.norm(gradient, 2) <= 1.001e-6 * value
+
+
+def test_a_squared_rough_norm_with_vanishing_residuals():
+    x = cp.Variable(4, bounds=[-4, 4])
+    assert_solves(cp.Problem(cp.Minimize(cp.pnorm(cp.cumsum(x), 1.5) ** 2 + cp.sum(x))), proved=True)

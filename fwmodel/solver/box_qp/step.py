@@ -18,7 +18,7 @@ FEW_SLACKS = 150
 
 def cell_step(point: Point, working: WorkingSet, damping: float, is_late: Callable[[], bool]) -> Array | None:
     """The Newton point on the working set. None unless g is polyhedral, and H can be factored."""
-    if not working.is_polyhedral:
+    if not (working.is_polyhedral and working.x.size):
         return None
     hessian, groups = working.hessian, None if working.is_dense else working.hessian.groups
     matrix = (
