@@ -87,6 +87,20 @@ class Power(Elementwise):
 
 
 @dataclass(frozen=True)
+class ClosedRoot(Power):
+    """A root that is to be minimized, and so draws z to zero. There it has the slope of a tiny z."""
+
+    def value(self, z: Array) -> Array:
+        return z**self.p
+
+    def derivative(self, z: Array) -> Array:
+        return super().derivative(np.maximum(z, 1e-20 * (z.max() or 1.0)))
+
+    def second_derivative(self, z: Array) -> Array:
+        return np.zeros(z.size)
+
+
+@dataclass(frozen=True)
 class Huber(Elementwise):
     """z² within `threshold` of zero, and its tangent beyond."""
 

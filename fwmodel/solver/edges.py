@@ -9,7 +9,9 @@ from fwmodel.arrays import Array
 from fwmodel.linear import Scaled
 from fwmodel.model import Model
 from fwmodel.smooth.composite import Composite
+from fwmodel.smooth.elementwise import ClosedRoot, Power
 from fwmodel.smooth.formula import Formula
+from fwmodel.smooth.terms import Term
 from fwmodel.solver.feasibility import clears
 from fwmodel.solver.loop import Ending, Run
 from fwmodel.solver.objective import Objective, Point
@@ -21,6 +23,17 @@ def has_edges(model: Model) -> bool:
     powers = [getattr(function, name, 2) for function in functions for name in ("p", "power")]
     is_unknown = any(isinstance(function, Composite | Formula) for function in functions)
     return bool(model.barriers) or is_unknown or min(powers, default=2) < 2
+
+
+def with_closed_roots(model: Model) -> Model:
+    """A nonconvex problem that minimizes roots has its stationary points on their edge."""
+
+    def closed(term: Term) -> Term:
+        if isinstance(term.function, Power) and term.function.p > 0 and term.weights.min() >= 0:
+            return replace(term, function=ClosedRoot(term.function.p))
+        return term
+
+    return replace(model, smooth=replace(model.smooth, terms=tuple(map(closed, model.smooth.terms))))
 
 
 def off_the_edge(model: Model, x: Array, ordinary: Array) -> Array:

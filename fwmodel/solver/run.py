@@ -9,7 +9,7 @@ from fwmodel.model import Model
 from fwmodel.oracles.base import Forces, Role
 from fwmodel.solver.certificate import linearize
 from fwmodel.solver.correctors import Corrector
-from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside
+from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside, with_closed_roots
 from fwmodel.solver.feasibility import find_start
 from fwmodel.solver.loop import Ending, Run, minimize
 from fwmodel.solver.monitor import Monitor
@@ -46,7 +46,7 @@ def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: 
     x = find_start(model, guess, settings.seed, monitor)
     if x is None:
         return Outcome(Ending.INFEASIBLE)
-    ordinary = None
+    model, ordinary = model if model.is_convex else with_closed_roots(model), None
     if has_edges(model) and (model.couplings or not model.blocks.has_linear_oracle):
         ordinary = x if guess is None else _cold_start(model, x, settings, monitor)
         x = x if guess is None else off_the_edge(model, x, ordinary)
@@ -54,8 +54,7 @@ def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: 
     if model.couplings:
         tol = settings.gap_reduction or settings.tol
         run, standing = Rounds(model, objective, x, tol, monitor).solve(settings.rule, settings.corrector)
-        value, violation = standing.value, standing.violation
-        multipliers = [split.multiplier for split in standing.splits]
+        value, violation, multipliers = standing.value, standing.violation, standing.multipliers
     else:
         run = _solve_plain(model, objective.at(x), settings, monitor)
         value, violation, multipliers = run.point.value, 0.0, []

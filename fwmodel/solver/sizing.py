@@ -33,7 +33,7 @@ class Sizing:
         middles = np.log([np.median(ratio) for ratio in ratios if ratio.size])
         # Data that is this much smaller than the rest is what round-off left of a zero.
         middles = middles[middles > middles.max(initial=-np.inf) + np.log(1e-11)]
-        scale = np.exp(np.median(middles)) if middles.size else 1 / np.median(shape)
+        scale = np.exp(np.median(middles)) if middles.size else 1 / np.median(shape) if shape.size else 1.0
         self.first = np.where(upper > lower, np.minimum(scale * shape, upper - lower), scale * shape)
 
     def typical(self, x: Array) -> Array:

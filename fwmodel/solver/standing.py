@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import EPSILON, Array
 from fwmodel.model import Model
+from fwmodel.oracles.separable import Separable
 from fwmodel.solver.envelope import EnvelopeTerm
 from fwmodel.solver.feasibility import shortfall
 from fwmodel.solver.objective import Point
@@ -21,6 +22,22 @@ class Standing:
         self.value = model.smooth.value(point.x, point.images[:count]) + point.penalty
         for coupling, split in zip(model.couplings, self.splits):
             self.value += 0.0 if coupling.is_constraint else coupling.block.value(split.argument)
+
+    @property
+    def multipliers(self) -> list[Array]:
+        """Those of a set that is slack are zero, whatever round-off its projection left."""
+        found = []
+        for term, split in zip(self.terms, self.splits):
+            move = np.abs(split.multiplier / term.function.stiffness).max()
+            is_noise = (
+                term.function.coupling.is_constraint and move <= 20 * EPSILON * np.abs(split.argument).max()
+            )
+            found.append(
+                0 * split.multiplier
+                if is_noise and not isinstance(term.function.coupling.block, Separable)
+                else split.multiplier
+            )
+        return found
 
     @property
     def movement(self) -> float:

@@ -129,3 +129,12 @@ def test_the_start_picks_the_local_minimum():
         t.value = start
         problem.solve(method="fw", nonconvex=True)
         assert t.value == end
+
+
+def test_minimized_roots_end_at_a_vertex():
+    w, cost = cp.Variable(12, nonneg=True), np.abs(b)
+    result = fw.solve(
+        cp.Problem(cp.Minimize(cp.sum(cp.sqrt(w)) + cost @ w), [cp.sum(w) == 1]), nonconvex=True
+    )
+    assert result.status == cp.OPTIMAL and np.count_nonzero(w.value) == 1
+    assert result.value == pytest.approx(1 + cost[w.value.argmax()])
