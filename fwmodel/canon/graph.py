@@ -7,6 +7,7 @@ of the Lagrangian with respect to that row, so a condition's pulls are its multi
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from graphlib import TopologicalSorter
@@ -87,6 +88,14 @@ class Graph:
         self._reads: dict[Form, list[int]] = {}
         self._pruned: tuple[object, ...] = ()
         self._facts: dict[str, tuple[tuple[object, ...], Any]] = {}
+
+    def copy(self) -> "Graph":
+        """Forms, nodes and conditions never change, so the copy shares them."""
+        twin = copy(self)
+        for name, part in vars(self).items():
+            if isinstance(part, list | dict | np.ndarray):
+                setattr(twin, name, part.copy())
+        return twin
 
     def new_columns(self, count: int, family: int = -1) -> Index:
         start, self.width = self.width, self.width + count

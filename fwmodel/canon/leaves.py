@@ -1,6 +1,6 @@
 """Variables become columns, with their attributes as conditions. Constants are checked, and never copied."""
 
-from collections.abc import Sized
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,7 +101,7 @@ def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]
     return Unknown(variable, columns, value, lower, upper)
 
 
-def plain_semidefinite(constraints: list[Any]) -> set[int]:
+def plain_semidefinite(constraints: Sequence[Any]) -> set[int]:
     """The ids of plain Variables X with X >> C, and no bounds, which are exact only on X's own entries."""
     found: dict[str, set[int]] = {"PSD": set(), "Inequality": set()}
     for constraint in constraints:

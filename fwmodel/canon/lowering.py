@@ -1,37 +1,35 @@
-"""Read a CVXPY problem into a Graph. The walk is iterative and visits each shared subtree once."""
+"""Read a CVXPY problem into a Graph. The walk is iterative and visits each shared subtree once.
 
-from collections.abc import Callable
+Whatever depends on a Parameter is put off to the end, so that a re-solve can resume from there.
+"""
+
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 from cvxpy.error import ParameterError
 
-from fwmodel.arrays import Array
 from fwmodel.canon import memo
-from fwmodel.canon.affine import AFFINE_RULES, Rule, by_runs
+from fwmodel.canon.affine import AFFINE_RULES, Rule
 from fwmodel.canon.atoms import NONSMOOTH_RULES, SMOOTH_RULES
-from fwmodel.canon.cones import exponential_cone, power_cone
+from fwmodel.canon.constraints import CONSTRAINT_RULES, DualReader
 from fwmodel.canon.folding import folded
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Cone, Graph
-from fwmodel.canon.kinks import Abs, Norm
-from fwmodel.canon.leaves import Unknown, as_constant, both_parts, flaw_of, lower_variable, plain_semidefinite
+from fwmodel.canon.leaves import Unknown, as_constant, flaw_of, lower_variable, plain_semidefinite
 from fwmodel.canon.text import Label, atom_name, describe
 from fwmodel.canon.values import (
     Complex,
     Refused,
     Sandwich,
     Value,
-    as_real,
-    broadcast,
     dense,
-    imaginary_part,
-    is_complex,
     is_constant,
-    packed_symmetric,
     real_part,
 )
 from fwmodel.errors import Infeasible, Obstacle
@@ -53,7 +51,10 @@ REWRITES = {
 COPYING = {"transpose", "Promote", "NegExpression", "index", "reshape", "psd_wrap", "broadcast_to"}
 LARGEST_COPIED = 1_000_000
 
-DualReader = Callable[[Array], Any]
+# Where atoms and constraints hold a Parameter outside their arguments.
+SETTINGS = ("p", "M", "alpha")
+
+_walks: "WeakKeyDictionary[Any, _Walk]" = WeakKeyDictionary()
 
 
 @dataclass
@@ -72,58 +73,92 @@ class Lowered:
 
 
 def lower(problem: Any) -> Lowered:
-    walk = _Walk(Graph(memo.Shelf.of(problem)), plain_semidefinite(problem.constraints))
-    lowered, graph = walk.lowered, walk.lowered.graph
+    shelf, roots = memo.Shelf.of(problem), (problem.objective, *problem.constraints)
+    walk = _walks.get(problem)
+    if walk is None or list(map(id, walk.roots)) != list(map(id, roots)):
+        walk = _Walk(roots, shelf)
+        if walk.postponed and memo.CONSTANTS_ARE_COPIES:
+            _walks[problem] = walk
+    lowered = (walk.copy() if problem in _walks else walk).finish()
     lowered.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
-    # A constraint may be listed twice.
-    for constraint in {id(constraint): constraint for constraint in problem.constraints}.values():
-        arguments = [walk.opened(argument) for argument in constraint.args]
-        graph.label = Label(constraint)
-        try:
-            if type(constraint).__name__ not in CONSTRAINT_RULES:
-                raise Refused(f"{atom_name(constraint)} constraints are not supported", _way_out(constraint))
-            lowered.duals.append(
-                (constraint, CONSTRAINT_RULES[type(constraint).__name__](graph, constraint, arguments))
-            )
-        except Refused as refused:
-            lowered.obstacles.append(Obstacle(describe(constraint), *refused.args))
-    graph.objective = real_part(walk.opened(problem.objective.args[0])).scaled(lowered.sense)
-    if walk.infinite is not None and not lowered.obstacles:
-        _check_infinities(graph, walk.infinite)
+    lowered.graph.objective = lowered.graph.objective.scaled(lowered.sense)
     return lowered
 
 
 class _Walk:
-    def __init__(self, graph: Graph, split_ids: set[int]) -> None:
-        self.lowered, self._split_ids = Lowered(graph), split_ids
-        self.infinite: Any = None
+    """`roots` are the objective and the constraints. `postponed` lists each part left, with its parent."""
+
+    def __init__(self, roots: tuple[Any, ...], shelf: memo.Shelf) -> None:
+        self.roots, self.lowered = roots, Lowered(Graph(shelf))
+        self.postponed: dict[int, tuple[Any, Any]] = {}
+        self._split_ids = plain_semidefinite(roots[1:])
+        self._infinite: Any = None
         self._values: dict[int, Value] = {}
         self._variables: dict[int, Value] = {}
+        self._visit([*roots[1:], roots[0]])
+        needed = {id(part) for item, _ in self.postponed.values() for part in _parts(item)}
+        self._values = {key: self._values[key] for key in needed & self._values.keys()}
 
-    def opened(self, root: Any) -> Value:
-        value = self._walk(root)
-        return self._settled(value.form()) if isinstance(value, Sandwich) else value
+    def copy(self) -> "_Walk":
+        twin, old = copy(self), self.lowered
+        twin._values, twin._variables = dict(self._values), dict(self._variables)
+        twin.lowered = Lowered(
+            old.graph.copy(), [*old.unknowns], [*old.duals], old.sense, old.emptiness, [*old.obstacles]
+        )
+        return twin
 
-    def _walk(self, root: Any) -> Value:
-        values, waiting = self._values, [(root, root, False)]
+    def finish(self) -> Lowered:
+        for item, parent in self.postponed.values():
+            self._lower(item, parent)
+        if self._infinite is not None and not self.lowered.obstacles:
+            _check_infinities(self.lowered.graph, self._infinite)
+        return self.lowered
+
+    def _visit(self, roots: list[Any]) -> None:
+        values, postponed = self._values, self.postponed
+        waiting = [(root, root, False) for root in reversed(roots)]
         while waiting:
-            expression, parent, is_ready = waiting.pop()
-            if id(expression) in values:
+            item, parent, is_ready = waiting.pop()
+            if id(item) in values or id(item) in postponed:
                 continue
-            if not is_ready and expression.args and isinstance(expression, Atom):
-                waiting.append((expression, parent, True))
-                waiting += [(argument, expression, False) for argument in reversed(expression.args)]
-                continue
-            try:
-                values[id(expression)] = self._lowered(expression, parent)
-            except (Refused, Infeasible) as stop:
-                if isinstance(stop, Refused):
-                    self.lowered.obstacles.append(Obstacle(describe(expression), *stop.args))
-                else:
-                    self.lowered.emptiness = str(stop)
-                # A stand-in lets the walk go on, and find the other obstacles.
-                values[id(expression)] = Form.of(self.lowered.graph.new_columns(expression.size))
-        return values[id(root)]
+            parts = _parts(item)
+            if parts and not is_ready:
+                waiting.append((item, parent, True))
+                waiting += [(part, item, False) for part in reversed(parts)]
+            elif _may_change(item) or (postponed and any(id(part) in postponed for part in parts)):
+                postponed[id(item)] = item, parent
+            else:
+                self._lower(item, parent)
+
+    def _lower(self, item: Any, parent: Any) -> None:
+        try:
+            if item is parent:
+                self._lower_root(item)
+            else:
+                self._values[id(item)] = self._lowered(item, parent)
+        except (Refused, Infeasible) as stop:
+            if isinstance(stop, Refused):
+                self.lowered.obstacles.append(Obstacle(describe(item), *stop.args))
+            else:
+                self.lowered.emptiness = str(stop)
+            # A stand-in lets the walk go on, and find the other obstacles.
+            self._values[id(item)] = Form.of(
+                self.lowered.graph.new_columns(0 if item is parent else item.size)
+            )
+
+    def _lower_root(self, root: Any) -> None:
+        self._values[id(root)] = None  # A constraint may be listed twice.
+        graph, arguments = self.lowered.graph, [self._opened(self._values[id(part)]) for part in root.args]
+        if root is self.roots[0]:
+            graph.objective = real_part(arguments[0])
+        elif rule := CONSTRAINT_RULES.get(type(root).__name__):
+            graph.label = Label(root)
+            self.lowered.duals.append((root, rule(graph, root, arguments)))
+        else:
+            raise Refused(f"{atom_name(root)} constraints are not supported", _way_out(root))
+
+    def _opened(self, value: Value) -> Value:
+        return self._settled(value.form()) if isinstance(value, Sandwich) else value
 
     def _lowered(self, expression: Any, parent: Any) -> Value:
         graph, name = self.lowered.graph, type(expression).__name__
@@ -143,9 +178,7 @@ class _Walk:
         if not expression.size:
             return np.zeros(expression.shape)
         if name != "MulExpression":
-            arguments = [
-                self._settled(value.form()) if isinstance(value, Sandwich) else value for value in arguments
-            ]
+            arguments = list(map(self._opened, arguments))
         graph.label = Label(expression)
         return self._settled(rule(graph, expression, arguments))
 
@@ -158,7 +191,11 @@ class _Walk:
         if variable.id not in self._variables:
             ends = variable.bounds or []
             bounds = [
-                dense(self._walk(end) if isinstance(end, cp.Expression) else as_constant(end, np.shape(end)))
+                dense(
+                    self._values[id(end)]
+                    if isinstance(end, cp.Expression)
+                    else as_constant(end, np.shape(end))
+                )
                 for end in ends
             ]
             self.lowered.graph.label = Label(variable)
@@ -181,14 +218,13 @@ class _Walk:
         if constant is value and isinstance(leaf, cp.Constant):
             memo.hold(constant)
         elif isinstance(leaf, cp.Parameter) and constant.size <= LARGEST_COPIED:
-            constant = (
-                constant.copy()
-            )  # A Result's hints are computed later, when the array may have changed.
+            # A Result's hints are computed later, when the array may have changed.
+            constant = constant.copy()
         return self._checked(constant, parent)
 
     def _folded(self, atom: Any, arguments: list[Value]) -> Value:
         name = type(atom).__name__
-        if any(getattr(part, "value", 0) is None for part in (getattr(atom, key, 0) for key in ("p", "M"))):
+        if any(getattr(part, "value", 0) is None for part in (getattr(atom, key, 0) for key in SETTINGS)):
             raise ParameterError(
                 f"A Parameter in {describe(atom)} has no value. Set its .value before solving."
             )
@@ -200,8 +236,24 @@ class _Walk:
         if flaw == "NaN":
             raise ValueError(f"The data in {describe(user)} contains NaN. Remove or fill in those entries.")
         if flaw:
-            self.infinite = user
+            self._infinite = user
         return constant
+
+
+def _parts(item: Any) -> Sequence[Any]:
+    """What must be lowered before it."""
+    if isinstance(item, cp.Variable):
+        return [end for end in item.bounds or () if isinstance(end, cp.Expression)]
+    return item.args if isinstance(item, Atom) or not isinstance(item, cp.Expression) else ()
+
+
+def _may_change(item: Any) -> bool:
+    """Whether it may be lowered differently next time, from the same arguments."""
+    name = type(item).__name__
+    if name in RULES or name in CONSTRAINT_RULES:
+        settings = (getattr(item, key, None) for key in SETTINGS) if name not in AFFINE_RULES else ()
+        return any(isinstance(part, cp.Expression) and not isinstance(part, cp.Constant) for part in settings)
+    return name not in ("Variable", "Constant", "Minimize", "Maximize")
 
 
 def _way_out(expression: Any) -> str:
@@ -223,58 +275,3 @@ def _check_infinities(graph: Graph, suspect: Any) -> None:
             raise ValueError(
                 f"The data in {where} contains infinity. Only an inequality's limit may be infinite."
             )
-
-
-def _shaped(flat: Array, shape: tuple[int, ...]) -> Any:
-    return flat.reshape(shape) if shape else flat.item()
-
-
-def _comparison(cone: Cone, sign: float = 1.0) -> Callable[[Graph, Any, list[Value]], DualReader]:
-    def rule(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
-        shape = constraint.shape
-
-        def difference(part: Callable[[Value], Form]) -> Form:
-            sides = [
-                broadcast(part(value), side.shape, shape) for value, side in zip(arguments, constraint.args)
-            ]
-            return graph.settled(sides[0] - sides[1] if len(sides) == 2 else sides[0].scaled(sign))
-
-        if cone == Cone.ZERO and any(map(is_complex, arguments)):
-            slots = graph.require(
-                cone, both_parts(Complex(difference(real_part), difference(imaginary_part)))
-            )
-            return lambda pulls: _shaped(np.array([1, 1j]) @ pulls[slots].reshape(2, -1), shape)
-        slots = graph.require(cone, difference(as_real))
-        if cone == Cone.ZERO:
-            return lambda pulls: _shaped(pulls[slots], shape)
-        return lambda pulls: _shaped(np.maximum(pulls[slots], 0.0), shape)
-
-    return rule
-
-
-def _second_order(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
-    form, width = by_runs(as_real(arguments[1]), constraint.args[1].shape, constraint.axis)
-    node = graph.add_node(Norm(2.0, width) if width > 1 else Abs(), form)
-    slots = graph.require(Cone.NONPOSITIVE, Form.of(node.columns) - as_real(arguments[0]))
-    return lambda pulls: np.column_stack([pulls[slots], -pulls[node.slots].reshape(-1, width)])
-
-
-def _semidefinite(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
-    if constraint.args[0].ndim > 2:
-        raise Refused("its argument is a batch of matrices", "Constrain each matrix in a loop")
-    form, layout = packed_symmetric(arguments[0], constraint.args[0].shape[0])
-    slots = graph.require(Cone.SEMIDEFINITE, form, layout)
-    return lambda pulls: layout.unpack(-pulls[slots])
-
-
-CONSTRAINT_RULES = {
-    "Equality": _comparison(Cone.ZERO),
-    "Zero": _comparison(Cone.ZERO),
-    "Inequality": _comparison(Cone.NONPOSITIVE),
-    "NonPos": _comparison(Cone.NONPOSITIVE),
-    "NonNeg": _comparison(Cone.NONPOSITIVE, -1.0),
-    "SOC": _second_order,
-    "PSD": _semidefinite,
-    "ExpCone": exponential_cone,
-    "PowCone3D": power_cone,
-}

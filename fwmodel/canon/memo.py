@@ -54,8 +54,8 @@ class Shelf:
     @classmethod
     def of(cls, problem: Any) -> "Shelf":
         """For one compilation. What that does not use is dropped at the next."""
-        shelf, last = cls(), _shelves.get(problem)
-        shelf._earlier, _shelves[problem] = last._kept if last else [], shelf
+        shelf = _shelves.setdefault(problem, cls())
+        shelf._earlier, shelf._kept = shelf._kept, []
         return shelf
 
     def recall(self, name: str, matrix: Any, compute: Callable[[], Fact]) -> Fact:

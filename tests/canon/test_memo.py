@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import fwmodel as fw
-from fwmodel.canon import memo, products, regions
-from tests.canon.support import canonical, cases, maximize, minimize, normal, simplex
+from fwmodel.canon import lowering, memo, products, regions
+from tests.canon.support import N, c, canonical, cases, fit, maximize, minimize, normal, simplex
+from tests.checks import assert_solves
 
 SIZE = 210
 FACTOR, GAINS = normal(2 * SIZE, SIZE), normal(SIZE)
@@ -79,7 +80,45 @@ def test_nothing_outlives_its_problem():
     x = cp.Variable(SIZE)
     problem = minimize(cp.quad_form(x, cp.Parameter(MATRIX.shape, symmetric=True, value=MATRIX)), simplex(x))
     fw.solve(problem)
-    shelf = weakref.ref(memo._shelves[problem])
-    del problem
+    shelf, variable = weakref.ref(memo._shelves[problem]), weakref.ref(x)
+    del problem, x
     gc.collect()
-    assert shelf() is None
+    assert shelf() is None and variable() is None
+
+
+# Each place where a Parameter can stand.
+ROLES = {
+    "weight": lambda x, p: minimize(fit(x) + p * cp.norm1(x), [cp.sum(x) == 1]),
+    "target": lambda x, p: maximize(-cp.norm(x - p * c), simplex(x)),
+    "radius": lambda x, p: minimize(fit(x), [cp.norm(x) <= 0.1 * p, x >= 0]),
+    "threshold": lambda x, p: minimize(cp.sum(cp.huber(x - 3 * c, p)), simplex(x)),
+    "constant under a threshold": lambda x, p: minimize(fit(x), [x <= cp.huber(3, p) / 99]),
+    "fixed entry": lambda x, p: minimize(fit(x), [x[0] == 0.1 * p, *simplex(x)]),
+    "cone": lambda x, p: maximize(x[2], [cp.PowCone3D(x[0], x[1], x[2], p / 3), x[0] + 2 * x[1] == 1]),
+}
+
+
+@cases("build", ROLES)
+def test_a_re_solve_is_a_fresh_solve(build):
+    x, parameter = cp.Variable(N), cp.Parameter(nonneg=True, value=1.0)
+    problem = build(x, parameter)
+    for parameter.value in (0.5, 2.0, 0.5):
+        expected = fw.solve(build(cp.Variable(N), parameter.value)).value
+        assert_solves(problem, expected, duals=False)
+
+
+def test_an_exponent_is_read_again():
+    x, exponent = cp.Variable(bounds=[2, 3]), cp.Parameter(value=2.0)
+    problem = minimize(cp.power(x, exponent))
+    for exponent.value in (2.0, 3.0):
+        assert fw.solve(problem).value == pytest.approx(2**exponent.value)
+
+
+@pytest.mark.skipif(not memo.CONSTANTS_ARE_COPIES, reason="the user may refill the data in place")
+def test_a_re_solve_lowers_only_what_a_parameter_enters(monkeypatch):
+    x, weight = cp.Variable(N), cp.Parameter(value=1.0)
+    problem = minimize(fit(x) + weight * cp.norm1(x), [x[i] >= 0 for i in range(N)])
+    fw.solve(problem)
+    calls = counted(monkeypatch, lowering._Walk, "_lower")
+    fw.solve(problem)
+    assert len(calls) == 4  # The Parameter, the product, the sum and the objective.

@@ -8,7 +8,8 @@ import pytest
 from cvxpy.atoms.atom import Atom
 
 from fwmodel.canon import epigraphs, equalities, graph, quadratics, regions
-from fwmodel.canon.lowering import CONSTRAINT_RULES, RULES
+from fwmodel.canon.constraints import CONSTRAINT_RULES
+from fwmodel.canon.lowering import RULES
 from tests.canon.support import COVARIANCE, N, c, canonical, fit, minimize
 
 PAGE = (Path(__file__).parents[2] / "docs" / "supported.md").read_text(encoding="utf-8")
