@@ -22,6 +22,7 @@ from fwmodel.solver.loop import Ending
 from fwmodel.solver.monitor import History, Monitor, Observer, Record
 from fwmodel.solver.run import Outcome, Settings, dual_forces, solve_model
 from fwmodel.stepping import step_rule
+from fwmodel.threads import threads_for
 from fwmodel.writeback import write_back
 
 STATUSES = {
@@ -47,7 +48,7 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
         if chosen.fallback is None or chosen.oracles:
             raise
         return _fall_back(problem, chosen, refusal, started)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threads_for(0):
         return _solve(problem, canonical, chosen, started)
 
 
@@ -104,7 +105,7 @@ def compile(problem: cp.Problem, **options: Any) -> CompiledModel:
 def compile_problem(problem: cp.Problem, options: Options) -> Canonical:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threads_for(0):
         return canonicalize(problem, options.nonconvex, options.oracles, options.corrective)
 
 

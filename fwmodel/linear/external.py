@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from fwmodel.arrays import Array, Index, length
 from fwmodel.linear.base import LinearMap
 from fwmodel.linear.tiles import tiled_product
+from fwmodel.threads import threads_for
 
 
 def check_finite(linear_map: LinearMap) -> None:
@@ -136,7 +137,8 @@ class MatrixFree(LinearMap):
 def _by_columns(product: Any, values: Array, height: int) -> Array:
     """Users' functions often expect flat vectors, work in place, or return the same buffer each time."""
     if values.ndim == 1:
-        result = np.asarray(product(values.astype(float)))
+        with threads_for(np.inf):
+            result = np.asarray(product(values.astype(float)))
         if result.dtype.kind == "c":
             raise TypeError("The LinearOperator in fw.operator returned complex numbers. Take the real part.")
         return result.astype(float)

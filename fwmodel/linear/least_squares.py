@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dpocon, dpotrf, dtpmqrt, dtpqrt
 
 from fwmodel.arrays import Array, Index, scale_rows
 from fwmodel.linear.tiles import row_slices
+from fwmodel.threads import threads_for
 
 BLOCK_ENTRIES = 250_000
 # The Gram matrix loses about log10 of its condition number, at unit diagonal, in digits of the value.
@@ -82,8 +83,9 @@ def merge(parts: Sequence[Compressed]) -> Compressed:
 def gram_triangle(tall: Tall) -> Array | None:
     """R from AᵀA, several times quicker than by QR. None if A is too ill-conditioned for that."""
     gram = np.zeros((tall.shape[1], tall.shape[1]))
-    for _, block in tall.blocks():
-        gram += block.T @ block
+    with threads_for(tall.shape[0] * tall.shape[1]):
+        for _, block in tall.blocks():
+            gram += block.T @ block
     norms = np.sqrt(gram.diagonal())
     if not ((norms > 1e-120) & (norms < 1e120)).all():
         return None

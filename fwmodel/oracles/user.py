@@ -8,6 +8,7 @@ import numpy as np
 
 from fwmodel.arrays import Array, length
 from fwmodel.oracles.base import Block
+from fwmodel.threads import threads_for
 
 REMEMBERED = 32
 MOST_REMEMBERED_ENTRIES = 4_000_000
@@ -62,7 +63,8 @@ class UserOracle(Block):
     def _ask(self, cost: Array) -> Array:
         """The cost is scaled, exactly, to about one: an oracle may call a solver with absolute tolerances."""
         cost = np.ldexp(cost, 1 - np.frexp(np.abs(cost).max())[1])
-        return self._checked(cost, self._function(cost))
+        with threads_for(np.inf):
+            return self._checked(cost, self._function(cost))
 
     def _checked(self, cost: Array, answer: Array) -> Array:
         rival = min(self._answers, key=cost.__matmul__, default=answer)

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from fwmodel.arrays import Array
 from fwmodel.linear import LinearMap, Scaled
 from fwmodel.smooth.base import Curvature, Function
+from fwmodel.threads import threads_for
 
 # Eigenvalues down to minus this, at unit diagonal, are taken for the round-off of forming MᵀM.
 ROUND_OFF_EIGENVALUE = 1e-10
@@ -70,7 +71,8 @@ def _is_semidefinite(matrix: Any, sign: int) -> bool:
     if not sp.issparse(matrix):
         shifted = np.multiply(matrix, sign, dtype=float)
         shifted[np.diag_indices_from(shifted)] += shift
-        return not dpotrf(shifted.T, overwrite_a=True, clean=False)[1]
+        with threads_for(4.0 * shifted.size):
+            return not dpotrf(shifted.T, overwrite_a=True, clean=False)[1]
     try:
         shifted = sp.csc_array(sign * matrix + sp.diags_array(shift))
         factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})

@@ -17,6 +17,7 @@ from fwmodel.solver.multipliers import Rounds
 from fwmodel.solver.objective import Objective, Point
 from fwmodel.solver.steps import StepRule
 from fwmodel.solver.stopping import Goal, allowed_gap
+from fwmodel.threads import threads_for
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,12 @@ class Outcome:
 
 def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: Monitor) -> Outcome:
     """`guess` may be infeasible, and NaN where nothing is known."""
+    work = sum(part.map.cost for part in (*model.smooth.terms, *model.couplings)) + model.blocks.cost / 5
+    with threads_for(work):
+        return _solve(model, guess, settings, monitor)
+
+
+def _solve(model: Model, guess: Array | None, settings: Settings, monitor: Monitor) -> Outcome:
     x = find_start(model, guess, settings.seed, monitor)
     if x is None:
         return Outcome(Ending.INFEASIBLE)

@@ -14,6 +14,7 @@ from scipy.linalg.lapack import dposv, dpotrf, dpotrs
 from scipy.sparse.linalg import splu
 
 from fwmodel.arrays import Array, Index, Mask
+from fwmodel.threads import is_single
 
 # (force, target) ↦ (d, μ), where (H + diagonal)·d + Rᵀμ = force on the free entries, and R·d = target.
 Solver = Callable[[Array, Array], tuple[Array, Array]]
@@ -78,7 +79,7 @@ def _cholesky(matrix: Array, index: Index, diagonal: Array | float) -> Callable[
     """columns ↦ (matrix[index, index] + diagonal)⁻¹·columns."""
     matrix = matrix.copy() if index.size == len(matrix) else matrix.take(index, axis=0).take(index, axis=1)
     matrix.flat[:: index.size + 1] += diagonal
-    if len(matrix) <= LARGEST_UNTHREADED:
+    if len(matrix) <= LARGEST_UNTHREADED or is_single():
         factor, failure = dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
         if failure:
             raise np.linalg.LinAlgError
