@@ -50,7 +50,7 @@ class ColumnStore:
 
     def apply(self, index: Index, values: Array) -> Array | None:
         """The image of a vector that is zero elsewhere, if its columns are all here and few."""
-        if not 0 < 2 * self._count <= self.map.shape[1] or (slots := self._slots[index]).min() < 0:
+        if not 0 < self._count <= 0.8 * self.map.shape[1] or (slots := self._slots[index]).min() < 0:
             return None
         return np.bincount(slots, values, self._count) @ self._rows[: self._count]
 

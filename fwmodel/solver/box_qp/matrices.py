@@ -80,16 +80,18 @@ def _cholesky(matrix: Array, index: Index, diagonal: Array | float) -> Callable[
     matrix = matrix.copy() if index.size == len(matrix) else matrix.take(index, axis=0).take(index, axis=1)
     matrix.flat[:: index.size + 1] += diagonal
     if len(matrix) <= LARGEST_UNTHREADED or is_single():
-        factor, failure = dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
+        lower, failure = dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
         if failure:
             raise np.linalg.LinAlgError
-        return lambda columns: dpotrs(factor, columns, lower=1)[0]
-    upper = np.linalg.cholesky(matrix.T).T
+    else:
+        lower = np.asfortranarray(np.linalg.cholesky(matrix.T))
 
     def divide(columns: Array) -> Array:
-        if columns.shape[1] > 8:
-            return dpotrs(upper, columns)[0]
-        return np.array([dtrsv(upper, dtrsv(upper, column, trans=1)) for column in columns.T]).T
+        if len(lower) <= 60 or columns.shape[1] > 3:
+            return dpotrs(lower, columns, lower=1)[0]
+        return np.array(
+            [dtrsv(lower, dtrsv(lower, column, lower=1), lower=1, trans=1) for column in columns.T]
+        ).T
 
     return divide
 
