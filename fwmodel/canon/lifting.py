@@ -27,6 +27,7 @@ def lift_kinks(graph: Graph, reserved: Index) -> None:
     moves = (
         _expand_facets,
         partial(split_nested_kink, reserved=reserved),
+        _promote_maxima,
         _lift_arguments,
         _promote_nested,
         _promote_crowded,
@@ -131,6 +132,16 @@ def _expand_sums(graph: Graph) -> bool:
             graph.pass_pulls(slots, node.slots)
             return True
     return False
+
+
+def _promote_maxima(graph: Graph) -> bool:
+    """The largest of several nonlinear terms is one variable above them all, not one for each."""
+    maxima = [
+        node.columns
+        for node in graph.nodes
+        if isinstance(node.function, Largest) and node.function.count == 1 and graph.has_nodes(node.argument)
+    ]
+    return bool(maxima) and _promote(graph, np.concatenate(maxima))
 
 
 def _lift_arguments(graph: Graph) -> bool:

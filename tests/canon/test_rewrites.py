@@ -118,6 +118,13 @@ def test_limit_on_the_largest_entries_is_linear():
     assert_solves(problem)
 
 
+def test_worst_case_adds_one_variable():
+    x = cp.Variable(N)
+    problem = minimize(cp.max(cp.norm(A - x[None], axis=1)), simplex(x))
+    assert canonical(problem).model.size == N + 1
+    assert_solves(problem)
+
+
 def likelihood(X):
     return cp.trace(COVARIANCE @ X) - cp.log_det(X)
 
