@@ -10,12 +10,12 @@ from fwmodel.arrays import Array, Index
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Condition, Cone, Graph, Undo
 from fwmodel.canon.indices import distinct, marked, runs_from
-from fwmodel.canon.kinks import Abs, Kinked, Largest, Pos
+from fwmodel.canon.kinks import Kinked, Largest, Pos
 from fwmodel.canon.memberships import BallRows, ball_rows
 from fwmodel.canon.nodes import Node
+from fwmodel.canon.repeats import merge_repeats
 from fwmodel.canon.splitting import split_nested_kink
 from fwmodel.errors import Infeasible
-from fwmodel.smooth.elementwise import AbsPower
 
 MOST_EXPANDED_ENTRIES = 2_000_000
 
@@ -23,7 +23,7 @@ MOST_EXPANDED_ENTRIES = 2_000_000
 def lift_kinks(graph: Graph, reserved: Index) -> None:
     if not any(map(graph.has_nodes, islice(graph.forms(), 1, None))):
         return  # Only the objective reads nodes.
-    _merge_repeats(graph)
+    merge_repeats(graph)
     moves = (
         _expand_facets,
         partial(split_nested_kink, reserved=reserved),
@@ -42,19 +42,6 @@ def lift_kinks(graph: Graph, reserved: Index) -> None:
         if not is_curved.all():
             graph.replace_condition(condition, ~is_curved)
             graph.conditions.append(condition.subset(marked(~is_curved)))
-
-
-def _merge_repeats(graph: Graph) -> None:
-    """A norm of a symmetric matrix reads entries twice. With each read once, its ball has an oracle."""
-    for node in graph.descendants(*(condition.form for condition in graph.curved_conditions())):
-        form = node.argument
-        if isinstance(node.function, Abs | AbsPower) and form.is_selection and not form.is_relabeling:
-            _, firsts, kinds = np.unique(form.cols, return_index=True, return_inverse=True)
-            first = firsts[kinds]
-            is_same = (form.vals == form.vals[first]) & (form.offset == form.offset[first])
-            if (repeats := marked(is_same & (first != np.arange(form.size)))).size:
-                graph.substitute(node.columns[repeats], Form.of(node.columns[first[repeats]]))
-    graph.prune()
 
 
 def _is_kinked(graph: Graph, columns: Index) -> Array:

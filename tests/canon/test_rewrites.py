@@ -152,6 +152,12 @@ def test_symmetric_variable_joins_g(case):
     assert_recognized(case[1](cp.Variable((N, N), symmetric=True)), case[0], proved=None)
 
 
+@pytest.mark.parametrize("size", [cp.abs, cp.square])
+def test_entries_that_a_helper_repeats_keep_their_duals(size):
+    x, y = cp.Variable(N), cp.Variable(N)
+    assert_solves(minimize(fit(x), [y == x, cp.sum(size(cp.hstack([x, y, y[:2]]))) <= 0.3]))
+
+
 def test_groups_of_different_sizes_are_one_block():
     x = cp.Variable(N)
     penalty = 3 * cp.norm(x[[0, 3]]) + 9 * cp.norm(x[[1, 2, 4]] - 0.1)
