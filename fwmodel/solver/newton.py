@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+from fwmodel.solver.envelope import EnvelopeTerm
 from fwmodel.solver.hessian import Hessian
 from fwmodel.solver.layout import Layout
+from fwmodel.solver.lookahead import Lookahead
 from fwmodel.solver.objective import Point
 from fwmodel.solver.secants import Secants
 from fwmodel.solver.segment import Segment, where_level
@@ -23,7 +25,7 @@ class Newton:
         self.is_late = is_late
         self.damping, self.dual_damping = 1e-5, 1e-3
         self.layouts: dict[int, Layout] = {}
-        self._failures, self._secants = 0, Secants()
+        self._failures, self._secants, self._lookahead = 0, Secants(), Lookahead()
 
     @property
     def is_struggling(self) -> bool:
@@ -32,8 +34,12 @@ class Newton:
 
     def prepare(self, point: Point, lipschitz: float = 1.0) -> WorkingSet:
         """Cheap: it holds an estimate of the step's cost, and computes no matrix yet."""
+        weights = point.objective.witness.secants(point.images, point.pulls, point.hessians)
+        for position, (term, image) in enumerate(zip(point.objective.smooth.terms, point.images)):
+            if isinstance(term, EnvelopeTerm):
+                weights[position] = self._lookahead.stiffened(term.function, image, weights[position])
         return WorkingSet(
-            point, Hessian(point, self.layouts, self._secants.weights(point)), max(lipschitz, 1.0)
+            point, Hessian(point, self.layouts, self._secants.added_to(weights)), max(lipschitz, 1.0)
         )
 
     def propose(
@@ -55,6 +61,8 @@ class Newton:
         if segment:
             point.objective.witness.predict(point.pulls, subproblem.working.hessian.weights, segment.changes)
         self._secants.fade()
+        if segment and size:
+            self._lookahead.learn(size, max(-segment.change(size), 0.0))
         has_learned = segment is not None and 0 < size < 0.1 and self._secants.learn(segment, size)
         if not is_solved or (size < 0.01 and not has_learned):
             factor = 10.0

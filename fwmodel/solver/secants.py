@@ -1,6 +1,6 @@
 """Curvature that the Hessian misses, learned from steps that the line search had to cut short.
 
-An inactive row, or a residual on the straight part of a loss, has no curvature until the step reaches its
+A residual on the straight part of a loss, such as Huber's, has no curvature until the step reaches its
 kink. Without a memory of those kinks, Newton's method would find them one step at a time.
 """
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.linear import Diagonal, DiagonalPlusRankOnes, LinearMap
-from fwmodel.solver.objective import Point
+from fwmodel.solver.envelope import EnvelopeTerm
 from fwmodel.solver.segment import Segment
 from fwmodel.solver.witness import is_rough
 
@@ -23,9 +23,9 @@ class Secants:
     def __init__(self) -> None:
         self._extras: dict[int, Array] = {}
 
-    def weights(self, point: Point) -> list[LinearMap]:
-        """Each term's Hessian, with what has been learned."""
-        weights = point.objective.witness.secants(point.images, point.pulls, point.hessians)
+    def added_to(self, weights: list[LinearMap]) -> list[LinearMap]:
+        """The terms' Hessians, with what has been learned."""
+        weights = list(weights)
         for position, extra in self._extras.items():
             known = weights[position] if position < len(weights) else None
             if isinstance(known, Diagonal) and known.entries.size == extra.size:
@@ -43,11 +43,16 @@ class Secants:
         reaches = np.unique(np.minimum(size * REACHES, 1.0))
         for position, term in enumerate(start.objective.smooth.terms):
             known = start.hessians[position]
-            if term.is_quadratic or is_rough(term) or not isinstance(known, Diagonal | DiagonalPlusRankOnes):
+            if (
+                term.is_quadratic
+                or is_rough(term)
+                or isinstance(term, EnvelopeTerm)
+                or not isinstance(known, Diagonal | DiagonalPlusRankOnes)
+            ):
                 continue
             image, pull, change = start.images[position], start.pulls[position], segment.changes[position]
             expected, extra = known.apply(change), np.zeros(image.size)
-            # A row that is overshot pulls without limit. Its multiplier will be like the others'.
+            # A row that is overshot may pull without limit. In the end its pull will be like the others'.
             most = 2 * np.abs(pull).max() or np.inf
             for reach in reaches:
                 surprise = (term.pull(image + reach * change) - pull - reach * expected) * np.sign(change)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from fwmodel.arrays import TINY
+from fwmodel.arrays import TINY, length
 from fwmodel.solver.segment import Segment, where_level
 
 
@@ -38,13 +38,21 @@ class ParameterFree:
 
     def __call__(self, segment: Segment) -> Step:
         gap, squared = segment.gap, np.float64(segment.length(self.norm)) ** 2
-        lipschitz = (segment.lipschitz or self.lipschitz or gap / squared) / 2
+        lipschitz = (segment.lipschitz or self.lipschitz or gap / squared / _first_size(segment)) / 2
         trials = 1
         while (size := min(1.0, gap / (2 * lipschitz * squared))) > 0 and lipschitz < np.inf:
             if segment.change(size) <= -size * gap / 2 + lipschitz * size**2 * squared / 2:
                 break
             lipschitz, trials = max(2 * lipschitz, TINY), trials + 1
         return Step(float(size), float(lipschitz), trials) if size > 0 else Step(0.0, None, trials)
+
+
+def _first_size(segment: Segment) -> float:
+    """One, unless the vertex is so far out, as an entropy's can be, that halving would take very long."""
+    size, reach = 1.0, length(segment.start.x)
+    while reach and size * segment.length() > 1e12 * reach and segment.change(1e-6 * size) > 0:
+        size *= 1e-6
+    return size
 
 
 @dataclass(frozen=True)
