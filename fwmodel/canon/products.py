@@ -17,6 +17,7 @@ from fwmodel.linear import Dense, Diagonal, LinearMap, Scaled, matrix_map
 from fwmodel.smooth.base import Curvature
 from fwmodel.smooth.elementwise import SQUARE
 from fwmodel.smooth.quadratic import Quadratic, curvature_of
+from fwmodel.threads import threads_for
 
 LARGEST_WRITTEN_OUT = 1e7
 LARGEST_ALLOWANCE = 1e-6
@@ -113,7 +114,8 @@ def _second_order(graph: Graph, left: Form, right: Form, columns: Index) -> tupl
         return thin.to_sparse().T @ (other.to_sparse() if is_sparse else other.to_dense()), 1.0
     if max(part.stored_entries for part in maps) <= 0.05 * left.size * columns.size:
         return maps[0].to_sparse().T @ maps[1].to_sparse(), 1.0
-    return maps[0].to_dense().T @ maps[1].to_dense(), 1.0
+    with threads_for(10.0 * left.size * columns.size):
+        return maps[0].to_dense().T @ maps[1].to_dense(), 1.0
 
 
 def _without_factor(linear_map: LinearMap) -> tuple[LinearMap, float]:

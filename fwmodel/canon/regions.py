@@ -21,6 +21,7 @@ from fwmodel.oracles.layouts import Symmetric
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.oracles.transformed import Rescaled, Rotated
+from fwmodel.threads import threads_for
 
 LARGEST_ELLIPSOID = 1500
 
@@ -271,7 +272,8 @@ class Territory:
 def _axes(matrix: Array) -> tuple[Array, ...]:
     """The columns' lengths, and the SVD at unit lengths."""
     scale = np.linalg.norm(matrix, axis=0)
-    return scale, *np.linalg.svd(matrix / np.where(scale > 0, scale, 1.0), full_matrices=False)
+    with threads_for(20.0 * matrix.size):
+        return scale, *np.linalg.svd(matrix / np.where(scale > 0, scale, 1.0), full_matrices=False)
 
 
 def _at(block: Block, form: Form) -> Block:
