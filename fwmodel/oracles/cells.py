@@ -9,13 +9,13 @@ from fwmodel.arrays import Array, Index, Mask
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.budget import Budget
-from fwmodel.oracles.separable import Separable
+from fwmodel.oracles.penalties import Kink
+from fwmodel.oracles.restriction import base_of
 
 
 def is_polyhedral(block: Block) -> bool:
-    if isinstance(block, Budget) or (isinstance(block, Ball) and block.q == 1):
-        block = block.base
-    return isinstance(block, Separable) and not block.curved
+    base = base_of(block)
+    return base is not None and not base.curved and not (isinstance(block, Ball) and block.q != 1)
 
 
 def row_count(block: Block) -> int:
@@ -51,23 +51,26 @@ class Cell(NamedTuple):
         (is_sided, turns), row = np.zeros((2, size), dtype=bool), np.full(size, -1)
         for block in blocks:
             where, start = slice(start, start + block.size), start + block.size
-            base, here = getattr(block, "base", block), x[where]
+            base, here = base_of(block), x[where]
+            assert base
             lower[where], upper[where] = base.lower, base.upper
             if base.ridge:
                 curvature[where] = base.ridge.curvature
                 slope[where] = base.ridge.curvature * (here - base.ridge.centre)
-            if base.kink or isinstance(block, Ball):
-                at = block.centre.ravel() if isinstance(block, Ball) else base.kink.at
-                pushed_up = (cost[where] + slope[where] < 0) & (at < base.upper) | (at <= base.lower)
-                is_above = np.where(here == at, pushed_up, here > at)
-                is_sided[where] = sided = isinstance(block, Ball) or base.kink.up + base.kink.down > 0
-                lower[where] = np.where(is_above & sided, np.maximum(base.lower, at), base.lower)
-                upper[where] = np.where(~is_above & sided, np.minimum(base.upper, at), base.upper)
-            if base.kink:
-                slope[where] += np.where(is_above, base.kink.up, -base.kink.down)
+            # An ℓ1 ball bends at its centre, as a penalty with no weight would.
+            kink = Kink(block.centre.ravel(), 0 * here, 0 * here) if isinstance(block, Ball) else base.kink
+            if kink:
+                pushed_up = (cost[where] + slope[where] < 0) & (kink.at < base.upper) | (
+                    kink.at <= base.lower
+                )
+                is_above = np.where(here == kink.at, pushed_up, here > kink.at)
+                is_sided[where] = sided = isinstance(block, Ball) | (kink.up + kink.down > 0)
+                lower[where] = np.where(is_above & sided, np.maximum(base.lower, kink.at), base.lower)
+                upper[where] = np.where(~is_above & sided, np.minimum(base.upper, kink.at), base.upper)
+                slope[where] += np.where(is_above, kink.up, -kink.down)
             if isinstance(block, Ball):
                 normals = np.where(is_above, 1.0, -1.0).reshape(block.radii.shape) / block.radii
-                room = 1 - (normals * (here - at).reshape(normals.shape)).sum(axis=1)
+                room = 1 - (normals * (here.reshape(normals.shape) - block.centre)).sum(axis=1)
                 ends, turns[where] = np.array([np.full(room.size, -np.inf), room]), True
             elif isinstance(block, Budget):
                 normals = block.rows

@@ -31,10 +31,14 @@ def _resting(block: Block, x: Array) -> Mask:
     return (x == 0) & isinstance(block, Groups)
 
 
+def base_of(block: Block) -> Separable | None:
+    """The bounds and the penalties on single entries, if the block is made from such."""
+    return block.base if isinstance(block, Budget | Ball) else block if isinstance(block, Separable) else None
+
+
 def has_full_curvature(blocks: Product) -> bool:
     """Whether g has a ridge or another curved penalty in every block."""
-    bases = [getattr(block, "base", block) for block in blocks.blocks]
-    return all(isinstance(base, Separable) and bool(base.ridge or base.curved) for base in bases)
+    return all(base and (base.ridge or base.curved) for base in map(base_of, blocks.blocks))
 
 
 def restrict(blocks: Product, is_chosen: Mask, x: Array) -> tuple[Product, Index]:

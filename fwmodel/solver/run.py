@@ -44,8 +44,8 @@ class Outcome:
 
 def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: Monitor) -> Outcome:
     """`guess` may be infeasible, and NaN where nothing is known."""
-    work = sum(part.map.cost for part in (*model.smooth.terms, *model.couplings)) + model.blocks.cost / 5
-    with threads_for(work):
+    maps = [term.map for term in model.smooth.terms] + [coupling.map for coupling in model.couplings]
+    with threads_for(sum(linear_map.cost for linear_map in maps) + model.blocks.cost / 5):
         return _solve(model, guess, settings, monitor)
 
 

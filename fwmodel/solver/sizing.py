@@ -9,6 +9,7 @@ from fwmodel.linear import LinearMap
 from fwmodel.model import Coupling, Model
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.penalties import Entropy
+from fwmodel.oracles.restriction import base_of
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.transformed import Rescaled
 from fwmodel.solver.objective import Objective
@@ -80,14 +81,13 @@ def _centre(block: Block) -> Array:
     """Where the block's penalty draws its entries."""
     if isinstance(block, Rescaled):
         return block.shift / block.scale
-    base = getattr(block, "base", block)
-    kink, ridge = getattr(base, "kink", None), getattr(base, "ridge", None)
-    return kink.at if kink else ridge.centre if ridge else np.zeros(block.size)
+    base = base_of(block) or Separable.free(0)
+    return base.kink.at if base.kink else base.ridge.centre if base.ridge else np.zeros(block.size)
 
 
 def _entropy_of(block: Block) -> Entropy | None:
-    curved = getattr(getattr(block, "base", block), "curved", None)
-    return curved if isinstance(curved, Entropy) else None
+    base = base_of(block)
+    return base.curved if base and isinstance(base.curved, Entropy) else None
 
 
 def _balanced(maps: list[LinearMap], widths: Array) -> Array:
