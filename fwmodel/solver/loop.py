@@ -69,7 +69,10 @@ def minimize(point: Point, rule: StepRule, corrector: Corrector, goal: Goal, mon
     except KeyboardInterrupt:
         monitor.interrupted, monitor.reason = True, "it was interrupted"
     point, found, gap = _certify(best, judge)
-    return Run(ending, point, gap)
+    # It may have been only the drift of the images that kept the gap open.
+    return Run(
+        Ending.CONVERGED if ending == Ending.STALLED and gap.is_met and gap.is_proved else ending, point, gap
+    )
 
 
 def _raw(found: Linearization) -> float:

@@ -131,7 +131,11 @@ class Rounds:
 
     def _update(self, inner: Run, standing: Standing, iterations: int) -> None:
         residuals = standing.residuals
-        if inner.ending == Ending.STALLED and inner.gap.size > 10 * standing.excess:
+        if (
+            inner.ending == Ending.STALLED
+            and inner.gap.size > 10 * standing.excess
+            and residuals.max() < 1e-5
+        ):
             # Stiffness multiplies the round-off in the rows, and that has hidden the gap.
             growth = np.full(residuals.size, np.clip((standing.excess / inner.gap.size) ** 0.5, 1e-3, 0.03))
         elif standing.excess <= self._allowed(standing) / 4 and standing.violation <= POLISH * self.tol:
