@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from fwmodel.arrays import Array
 from fwmodel.solver.envelope import EnvelopeTerm
 from fwmodel.solver.hessian import Hessian
 from fwmodel.solver.layout import Layout
@@ -49,8 +50,12 @@ class Newton:
             point, working or self.prepare(point, lipschitz), self.damping, max(lipschitz, 1.0)
         )
         most_solves = 0 if subproblem.working.suits_dual else 3 if self._failures > 1 else 20
-        is_settled = is_solved = bool(most_solves) and (
-            subproblem.by_cells(point, self.is_late) or subproblem.by_faces(most_solves, self.is_late)
+        is_exact = bool(most_solves) and subproblem.by_cells(point, self.is_late)
+        if is_exact and point.objective.is_quadratic and (end := _whole_step(point, subproblem)):
+            self._failures = 0
+            return end
+        is_settled = is_solved = is_exact or (
+            bool(most_solves) and subproblem.by_faces(most_solves, self.is_late)
         )
         self._failures = 0 if is_settled else self._failures + 1
         if not is_settled:
@@ -88,12 +93,23 @@ class Newton:
         return decrease
 
 
+def _target(point: Point, subproblem: Subproblem) -> Array:
+    target = point.x.copy()
+    target[subproblem.working.index] = subproblem.best.x
+    return target
+
+
+def _whole_step(point: Point, subproblem: Subproblem) -> Point | None:
+    """An exact model needs no line search. Its point is computed afresh, so its gap needs no second look."""
+    end = subproblem.working.fresh_point(point.objective, _target(point, subproblem))
+    return end if end.value <= point.value - 0.3 * subproblem.best.descent else None
+
+
 def _line_search(point: Point, subproblem: Subproblem) -> tuple[float, Segment | None]:
-    best, target = subproblem.best, point.x.copy()
+    best = subproblem.best
     if best.x is subproblem.x:
         return 0.0, None
-    target[subproblem.working.index] = best.x
-    segment = Segment(point, target, best.descent)
+    segment = Segment(point, _target(point, subproblem), best.descent)
     segment.changes = subproblem.working.image_changes(point, segment.direction)
     if best.descent <= subproblem.noise:
         is_harmless = segment.point(1.0).value <= point.value + 10 * subproblem.noise

@@ -13,7 +13,7 @@ from fwmodel.oracles.spectral import Spectral
 from fwmodel.smooth.terms import Images, QuadraticTerm
 from fwmodel.solver.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
 from fwmodel.solver.hessian import Hessian
-from fwmodel.solver.objective import Point
+from fwmodel.solver.objective import Objective, Point
 
 # Up to this many entries, choosing among them costs more than it saves.
 FEW = 100
@@ -80,6 +80,16 @@ class WorkingSet:
             change = store.apply(self.index, direction[self.index]) if is_plain else None
             changes.append(term.image_change(direction) if change is None else change)
         return changes
+
+    def fresh_point(self, objective: Objective, x: Array) -> Point:
+        """Like `objective.at`, but from the columns at hand if x is zero outside the working set."""
+        values, images = x[self.index], []
+        is_within = np.count_nonzero(values) == np.count_nonzero(x)
+        for position, term in enumerate(objective.smooth.terms):
+            store, is_plain = self.hessian.layouts[position].store, not isinstance(term, QuadraticTerm)
+            product = store.apply(self.index, values) if is_plain and is_within else None
+            images.append(term.image(x) if product is None else product + term.offset)
+        return Point(objective, x, images, is_fresh=True)
 
     def block(self, index: Index) -> Array:
         return (
