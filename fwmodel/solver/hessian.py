@@ -179,8 +179,15 @@ class Hessian:
 
     @cached_property
     def groups(self) -> Index | None:
-        """A guess at independent groups of entries, one in each row."""
-        return next((part.layout.groups for part in self.parts if part.layout.groups is not None), None)
+        """Independent groups of entries, one in each row, if one part has such and no other ties them."""
+        groups = next((part.layout.groups for part in self.parts if part.layout.groups is not None), None)
+        if groups is None:
+            return None
+        rng, probe = np.random.default_rng(0), np.zeros(groups.size)
+        is_probed = rng.permutation(len(groups)) % 2 == 0
+        probe[groups[is_probed]] = 1 + rng.random(groups[is_probed].shape)
+        others = [part for part in self.parts if part.layout.groups is not groups or part.active is None]
+        return None if any(part.apply(probe)[groups[~is_probed]].any() for part in others) else groups
 
     def forget_groups(self) -> None:
         self.groups = None

@@ -11,6 +11,7 @@ from fwmodel.oracles.cells import is_polyhedral, row_count
 from fwmodel.oracles.restriction import has_full_curvature, resting, restrict
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.smooth.terms import Images, QuadraticTerm
+from fwmodel.solver.box_qp.matrices import SparsePlusThin
 from fwmodel.solver.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
 from fwmodel.solver.hessian import Hessian
 from fwmodel.solver.objective import Objective, Point
@@ -18,6 +19,8 @@ from fwmodel.solver.objective import Objective, Point
 # Up to this many entries, choosing among them costs more than it saves.
 FEW = 100
 FEWEST_ENTERING = 100
+# The interior point method works on all entries, where a solve on a face reads only those that move.
+MOST_THIN_WORK = 3e7
 # What a subproblem usually takes, in linear solves. Pivoting is cheap, and a spectral set's faces turn.
 SOLVES, POLYHEDRAL_SOLVES, SPECTRAL_SOLVES = 4, 2, 12
 
@@ -98,16 +101,18 @@ class WorkingSet:
             else self.hessian.block(index)
         )
 
-    def sparse_matrix(self) -> sp.csc_array | None:
-        """The whole Hessian, if the plan is to factor it, it has no wide rows, and g has few."""
-        size, rows = self.x.size, sum(map(row_count, self.blocks.blocks))
-        if not self._is_factored or rows > 8 or any(part.split_cost(size)[1] for part in self.hessian.parts):
+    def sparse_matrix(self) -> SparsePlusThin | None:
+        """The whole Hessian, if the plan is to factor it, and it and g have few wide rows between them."""
+        size, parts = self.x.size, self.hessian.parts
+        wide = sum(map(row_count, self.blocks.blocks)) + sum(part.split_cost(size)[1] for part in parts)
+        if not self._is_factored or size * wide**2 > MOST_THIN_WORK or 3 * wide > size:
             return None
-        total = sp.csc_array((size, size))
-        for part in self.hessian.parts:
-            share = part.split(self.index)[0]
-            total = total + (sp.diags_array(share) if isinstance(share, np.ndarray) else share)
-        return total
+        total, lefts, rights = sp.csc_array((size, size)), [np.zeros((size, 0))], [np.zeros((size, 0))]
+        for share, its_lefts, its_rights in (part.split(self.index) for part in parts):
+            lefts, rights = lefts + its_lefts, rights + its_rights
+            if share is not None:
+                total = total + (sp.diags_array(share) if isinstance(share, np.ndarray) else share)
+        return SparsePlusThin(total, np.hstack(lefts), np.hstack(rights))
 
     def plan(self, face: Face, is_shifted: bool) -> Plan:
         return (

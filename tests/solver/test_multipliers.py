@@ -93,3 +93,25 @@ def test_a_kink_of_entries_that_are_all_fixed():
     x = cp.Variable(3, bounds=[-4, 4])
     problem = cp.Problem(cp.Minimize(cp.max(cp.abs(x) ** 1.5)), [x == [0.1, -0.4, 0.2]])
     assert_solves(problem, 0.4**1.5, duals=False)
+
+
+@pytest.mark.parametrize(
+    "loss", [cp.norm_inf, lambda r: cp.sum_largest(cp.abs(r), 2)], ids=["max", "largest"]
+)
+def test_minimax_rows_are_not_met_one_step_at_a_time(loss):
+    rng, x = np.random.default_rng(0), cp.Variable(170, bounds=[-1, 1])
+    problem = cp.Problem(cp.Minimize(loss(cp.cumsum(x) - 3 * rng.standard_normal(170))))
+    assert assert_solves(problem, duals=False).iterations < 120
+
+
+def test_a_row_that_starts_on_the_edge_of_its_entropy():
+    x = cp.Variable(bounds=[-1, 0.44])
+    assert_solves(cp.Problem(cp.Minimize(27 * x**2), [cp.kl_div(2 * x - 0.23, 0.5) <= 0.3]))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_ray_on_the_boundary_of_a_cone(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(5)
+    cone = cp.norm(rng.standard_normal((3, 5)) @ x - 1) <= rng.standard_normal(5) @ x + 2
+    problem = cp.Problem(cp.Minimize(rng.standard_normal(5) @ x), [cone, rng.standard_normal(5) @ x <= 1])
+    assert clarabel_value(problem) == -np.inf and fw.solve(problem, max_iters=300).status == cp.UNBOUNDED

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from benchmarks import routes
 from benchmarks.problems import HARDER, QUICK_SIZES, STANDARD, completion, correlated
 from fwmodel.linear import Dense
 from fwmodel.solver.box_qp.matrices import Batch, Single
@@ -140,3 +141,17 @@ def test_tracked_proximal_points_reach_a_proved_optimum(shape, rank):
 def test_a_squared_rough_norm_with_vanishing_residuals():
     x = cp.Variable(4, bounds=[-4, 4])
     assert_solves(cp.Problem(cp.Minimize(cp.pnorm(cp.cumsum(x), 1.5) ** 2 + cp.sum(x))), proved=True)
+
+
+def test_a_sparse_hessian_with_a_few_dense_rows():
+    problem = routes.build("flow_40", "rank_3")
+    assert assert_solves(problem, duals=False).iterations < 60
+
+
+def test_one_row_that_ties_two_groups():
+    rng, X = np.random.default_rng(0), cp.Variable((5, 150), nonneg=True)
+    spectra = correlated(rng, 12, 5, 0.99) + 1
+    fit = cp.sum_squares(spectra @ X - spectra @ rng.dirichlet(np.ones(5), 150).T - 0.1)
+    for other in (1, 2, 3):
+        problem = cp.Problem(cp.Minimize(fit), [cp.sum(X, axis=0) == 1, X[0, 0] + X[0, other] >= 1.5])
+        assert assert_solves(problem, duals=False).iterations < 60

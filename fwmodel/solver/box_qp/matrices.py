@@ -5,7 +5,8 @@ A vector of a batch has one column per member, so sums along the first axis serv
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,7 @@ from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dposv, dpotrf, dpotrs
 from scipy.sparse.linalg import splu
 
-from fwmodel.arrays import Array, Index, Mask
+from fwmodel.arrays import Array, Index, Mask, scale_rows
 from fwmodel.threads import is_single
 
 # (force, target) ↦ (d, μ), where (H + diagonal)·d + Rᵀμ = force on the free entries, and R·d = target.
@@ -23,6 +24,17 @@ Solver = Callable[[Array, Array], tuple[Array, Array]]
 COMPLIANCE = 1e-25
 # SciPy's BLAS has threads of its own, which would fight NumPy's. Up to this size it uses none.
 LARGEST_UNTHREADED = 120
+
+
+class SparsePlusThin(NamedTuple):
+    """sparse + left·rightᵀ."""
+
+    sparse: sp.csc_array
+    left: Array
+    right: Array
+
+    def __matmul__(self, vector: Array) -> Array:
+        return self.sparse @ vector + self.left @ (vector @ self.right)
 
 
 @dataclass(frozen=True)
@@ -44,10 +56,9 @@ class Single:
 
     def factor(self, is_free: Mask, diagonal: Array | None = None) -> Solver:
         index = np.flatnonzero(is_free)
+        factored = _sparse_factors if isinstance(self.matrix, SparsePlusThin) else _cholesky
         divide = (
-            (_sparse_factors if sp.issparse(self.matrix) else _cholesky)(
-                self.matrix, index, 0.0 if diagonal is None else diagonal[index]
-            )
+            factored(self.matrix, index, 0.0 if diagonal is None else diagonal[index])
             if index.size
             else np.copy
         )
@@ -68,11 +79,26 @@ class Single:
         return solve
 
 
-def _sparse_factors(matrix: sp.csc_array, index: Index, diagonal: Array | float) -> Callable[[Array], Array]:
-    block = matrix if index.size == matrix.shape[0] else matrix[:, index][index]
+def _sparse_factors(
+    matrix: SparsePlusThin, index: Index, diagonal: Array | float
+) -> Callable[[Array], Array]:
+    block = matrix.sparse if index.size == len(matrix.left) else matrix.sparse[:, index][index]
     if np.ndim(diagonal):
         block = block + sp.diags_array(diagonal, format="csc")
-    return splu(block, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    if block.nnz == index.size:
+        divide = partial(scale_rows, 1 / block.diagonal())
+    else:
+        divide = splu(block, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    if not matrix.left.size:
+        return divide
+    eased, right = divide(matrix.left[index]), matrix.right[index]
+    small = np.eye(right.shape[1]) + right.T @ eased
+
+    def by_woodbury(columns: Array) -> Array:
+        plain = divide(columns)
+        return plain - eased @ np.linalg.solve(small, right.T @ plain)
+
+    return by_woodbury
 
 
 def _cholesky(matrix: Array, index: Index, diagonal: Array | float) -> Callable[[Array], Array]:

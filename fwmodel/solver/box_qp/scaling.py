@@ -8,10 +8,12 @@ import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index
 from fwmodel.oracles.cells import Cell
-from fwmodel.solver.box_qp.matrices import Batch, Single
+from fwmodel.solver.box_qp.matrices import Batch, Single, SparsePlusThin
 from fwmodel.solver.box_qp.program import Program
 
 LEAST_DAMPING = 1e-12
+# Woodbury's identity loses as many digits as the sparse part is near to singular.
+THIN_DAMPING = 1e-9
 # The cost, bounds, noise and side of a slack that is held at zero.
 NO_SLACK = np.array([0.0, 0.0, 0.0, 0.0, -1.0])
 
@@ -87,11 +89,15 @@ def _single(
     rows, inside = np.zeros((has_slack.size, size + extra)), np.flatnonzero(row >= 0)
     rows[row[inside], inside] = normal[inside]
     rows[has_slack, size + np.arange(extra)] = -1.0
-    if sp.issparse(matrix):
+    if isinstance(matrix, SparsePlusThin):
         # RᵀR would fill it in. The damping, and the same for the slacks, has to do instead.
         sizes = sp.diags_array(scale, shape=(size, size + extra), format="csc")
-        shift = sp.diags_array(np.append(diagonal, np.full(extra, LEAST_DAMPING)))
-        return Single(sp.csc_array(sizes.T @ matrix @ sizes + shift), rows)
+        shift = np.append(diagonal, np.zeros(extra))
+        shift = sp.diags_array(
+            np.maximum(shift, THIN_DAMPING if matrix.left.size or len(rows) else LEAST_DAMPING)
+        )
+        sparse = sp.csc_array(sizes.T @ matrix.sparse @ sizes + shift)
+        return Single(SparsePlusThin(sparse, sizes.T @ matrix.left, sizes.T @ matrix.right), rows)
     scaled = matrix * scale
     scaled *= scale[:, None]
     scaled.flat[:: size + 1] += diagonal

@@ -38,7 +38,7 @@ def cell_step(point: Point, working: WorkingSet, damping: float, is_late: Callab
         product = hessian.apply(move := best - working.x)
         error = product - model.curvature._replace(damping=0.0).apply(move)
         if np.abs(error).max() > 1e-4 * np.abs(product).max():
-            # Something ties the groups together after all.
+            # A tie between a few groups can slip past the first test.
             hessian.forget_groups()
             return None
     return None if best is None else best[: working.x.size]
