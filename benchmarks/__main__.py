@@ -19,6 +19,7 @@ PARTS = {
     "standard": solvers.standard,
     "harder": solvers.harder,
     "small": solvers.small,
+    "coupled": solvers.coupled,
     "resolves": solvers.resolves,
     "specialists": specialists.specialists,
     "iteration": overheads.iteration,

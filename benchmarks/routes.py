@@ -102,12 +102,14 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=3.0, help="seconds for each solve")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    print("Seconds by multipliers / by the oracle. inf: not optimal within the limit.\n")
+    print("Seconds by multipliers / by the oracle. A dash: not optimal within the limit.\n")
     print(f"| Set | {' | '.join(OBJECTIVES)} |\n|{'---|' * (1 + len(OBJECTIVES))}")
     for name in arguments.names:
         problems = [build(name, objective) for objective in OBJECTIVES]
         cells = [
-            " / ".join(f"{seconds(problem, by_oracle, arguments.limit):.3f}" for by_oracle in (False, True))
+            " / ".join(
+                f"{seconds(problem, by_oracle, arguments.limit):.3f}" for by_oracle in (False, True)
+            ).replace("inf", "–")
             for problem in problems
         ]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)

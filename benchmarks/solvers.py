@@ -1,4 +1,4 @@
-"""The parts that set fwmodel against CVXPY's solvers: large models, small models and re-solves."""
+"""The parts that set fwmodel against CVXPY's solvers: large, small and coupled models, and re-solves."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from benchmarks import problems
 from benchmarks.contest import CAPPED, OURS, UNSUPPORTED, Case, Contest, hold_contest
+from benchmarks.coupled import MODELS
 from benchmarks.problems import HARDER, QUICK_SIZES, STANDARD, Builder
 from benchmarks.tables import Section, Setup, Verdict, duration, megabytes, times, tiny
 
@@ -87,6 +88,18 @@ def small(setup: Setup) -> Section:
         middle = median(section.speedups)
         measure = "Small models, against Clarabel: median"
         section.verdicts.append(Verdict(measure, times(middle), "≥ 1×", middle >= 1))
+    return section
+
+
+def coupled(setup: Setup) -> Section:
+    """These have no target. They show where multipliers lose."""
+    section = Standings("Coupled and nonsmooth models", HEADER)
+    for name in filter(setup.wants, list(MODELS)[:2] if setup.quick else MODELS):
+        section.add(
+            hold_contest(
+                Case(MODELS[name], {"n": 30 if setup.quick else 200}, setup.quick), cache=setup.peer_cache
+            )
+        )
     return section
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import fwmodel as fw
+from benchmarks.coupled import MODELS
 from tests.checks import assert_solves, clarabel_value
-from tests.solver.coupled_models import MODELS
 
 RNG = np.random.default_rng(0)
 A, B = RNG.standard_normal((20, 8)), RNG.standard_normal(20)
