@@ -131,7 +131,7 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
     corrector = choose_corrector(options.corrective, model, monitor.is_late)
     monitor.max_iters = corrector.max_iters if options.max_iters is None else options.max_iters
     settings = Settings(
-        step_rule(options, hints, bool(model.couplings)),
+        step_rule(options, hints, model),
         corrector,
         options.tol,
         options.gap_reduction,

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from fwmodel.hints import Hints
+from fwmodel.hints.cheap import cheap_lipschitz
+from fwmodel.model import Model
 from fwmodel.options import Options
 from fwmodel.solver import steps
 from fwmodel.solver.segment import Segment
@@ -10,14 +12,17 @@ from fwmodel.solver.segment import Segment
 WITHOUT_HINTS = 'or use step="parameter_free", which needs no constant'
 
 
-def step_rule(options: Options, hints: Hints, is_coupled: bool = False) -> steps.StepRule:
+def step_rule(options: Options, hints: Hints, model: Model) -> steps.StepRule:
     if not isinstance(options.step, str):
         return options.step
     if options.step in ("holder", "short"):
         rule = _short(options, hints) if options.step == "short" else _holder(hints)
-        return rule if options.holder_constant and not is_coupled else _Guarded(rule)
-    # Only the user's constant is free. A derived one would cost an operator norm.
-    first_lipschitz = options.holder_constant if options.nu in (None, 1) else None
+        return rule if options.holder_constant and not model.couplings else _Guarded(rule)
+    first_lipschitz = None
+    if options.nu in (None, 1):
+        first_lipschitz = options.holder_constant or (
+            None if model.couplings else cheap_lipschitz(model.smooth)
+        )
     rules: dict[str, steps.StepRule] = {
         "parameter_free": steps.ParameterFree(first_lipschitz),
         "open_loop": steps.OpenLoop(),

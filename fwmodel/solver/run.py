@@ -17,6 +17,7 @@ from fwmodel.solver.multipliers import Rounds
 from fwmodel.solver.objective import Objective, Point
 from fwmodel.solver.steps import StepRule
 from fwmodel.solver.stopping import Goal, allowed_gap
+from fwmodel.solver.zero import Zero
 from fwmodel.threads import threads_for
 
 
@@ -99,9 +100,23 @@ def dual_forces(model: Model, outcome: Outcome) -> tuple[Forces, list[Array], bo
     A loss at zero needs no constraint to hold it there, whatever forces the solve happened to end with.
     """
     assert outcome.point
-    is_zero = outcome.ending == Ending.CONVERGED and 0 <= outcome.value <= 2 * outcome.gap
-    is_flat = is_zero and model.floor == 0 and not model.smooth.linear.any()
-    return _block_forces(outcome.point), outcome.multipliers, is_flat
+    return _block_forces(outcome.point), outcome.multipliers, _is_loss_at_zero(model, outcome)
+
+
+def _is_loss_at_zero(model: Model, outcome: Outcome) -> bool:
+    point, value = outcome.point, outcome.value
+    if not (
+        point and outcome.ending == Ending.CONVERGED and model.floor == 0 and not model.smooth.linear.any()
+    ):
+        return False
+    if value <= 2 * outcome.gap:
+        return True
+    # A gap can round to zero before the value does, and a wrapper's slope there magnifies what is left.
+    if model.wrapper.layers and value <= 1e-16 * (
+        sum(term.value(term.image(0 * point.x)) for term in model.smooth.terms) or np.inf
+    ):
+        return value <= Zero(point).level(point, False)
+    return False
 
 
 def _block_forces(point: Point) -> Forces:

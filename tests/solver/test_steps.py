@@ -157,3 +157,13 @@ def test_a_bad_step_is_refused(size):
 def test_a_bad_setting_is_refused(make):
     with pytest.raises(ValueError, match="needs"):
         make()
+
+
+@pytest.mark.parametrize(
+    ("loss", "constant"),
+    [(lambda x: 5 * cp.sum_squares(x - 2), 10), (lambda x: cp.sum(cp.huber(3 * x - 1)), 18)],
+)
+def test_a_constant_that_needs_no_operator_norm_seeds_the_first_estimate(loss, constant):
+    x = cp.Variable(5)
+    history = fw.solve(cp.Problem(cp.Minimize(loss(x)), [cp.norm1(x) <= 1])).history
+    assert history.lipschitz[1] == pytest.approx(constant * 2.0 ** (history.trials[1] - 2))

@@ -90,3 +90,11 @@ def test_a_small_residual_of_uncentred_data_is_not_taken_for_zero(level):
     result = fw.solve(cp.Problem(cp.Minimize(cp.sum_squares(A @ x + intercept - (B + level)))))
     expected = np.linalg.lstsq(np.column_stack([A, np.ones(30)]), B)[1][0]
     assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_norm_at_zero_needs_no_constraint_to_hold_it(seed):
+    rng, x = np.random.default_rng(seed), cp.Variable(4)
+    matrix, bound = rng.standard_normal((2, 4)), x >= 0
+    fw.solve(cp.Problem(cp.Minimize(cp.norm(matrix @ x - matrix @ rng.random(4))), [bound]))
+    np.testing.assert_allclose(bound.dual_value, 0, atol=1e-9)
