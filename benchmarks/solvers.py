@@ -94,7 +94,7 @@ def small(setup: Setup) -> Section:
 def coupled(setup: Setup) -> Section:
     """These have no target. They show where multipliers lose."""
     section = Standings("Coupled and nonsmooth models", HEADER)
-    for name in filter(setup.wants, list(MODELS)[:2] if setup.quick else MODELS):
+    for name in filter(setup.wants, MODELS):
         section.add(
             hold_contest(
                 Case(MODELS[name], {"n": 30 if setup.quick else 200}, setup.quick), cache=setup.peer_cache

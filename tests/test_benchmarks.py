@@ -20,13 +20,12 @@ def test_each_problem_solves(name):
 
 
 def test_every_part_runs(tmp_path, capsys):
-
     cache, chart = tmp_path / "peers.json", tmp_path / "chart.png"
-    only = [f"--only={word}" for word in ("box", "frontier", "tall")]
+    only = [f"--only={word}" for word in ("box", "risk_cap", "frontier", "tall")]
     assert main(["--quick", *only, f"--peer-cache={cache}", f"--chart={chart}"]) == 0
     printed = capsys.readouterr().out
     assert printed.count("\n## ") == len(PARTS) + 1 and "not solved" not in printed
-    assert len(json.loads(cache.read_text())) == 9 and chart.read_bytes().startswith(b"\x89PNG")
+    assert len(json.loads(cache.read_text())) == 12 and chart.read_bytes().startswith(b"\x89PNG")
 
 
 def test_the_peer_cache_stays_out_of_the_repository(capsys):

@@ -155,3 +155,20 @@ def test_entropy_keeps_its_bounds_in_g_beside_a_nuclear_ball():
     X = cp.Variable((3, 4))
     problem = maximize(cp.sum(cp.entr(X) + cp.multiply(9 * normal(3, 4), X)), [cp.normNuc(X) <= 1])
     assert_solves(problem, proved=True)
+
+
+@pytest.mark.parametrize("iterations", [1, 3])
+def test_a_run_that_is_cut_short_reports_the_users_own_objective(iterations):
+    rng, x = np.random.default_rng(0), cp.Variable(10)
+    objective = cp.norm1(rng.standard_normal((20, 10)) @ x - rng.standard_normal(20)) ** 2 + cp.norm(x)
+    with pytest.warns(UserWarning, match="max_iters"):
+        result = fw.solve(cp.Problem(cp.Minimize(objective)), max_iters=iterations)
+    assert result.value == pytest.approx(objective.value)
+
+
+def test_the_history_holds_what_the_callback_saw_across_rounds():
+    rng, x, seen = np.random.default_rng(0), cp.Variable(8, nonneg=True), []
+    fit = cp.sum_squares(rng.standard_normal((20, 8)) @ x - rng.standard_normal(20))
+    problem = cp.Problem(cp.Minimize(fit), [cp.sum(x) == 1, cp.sum(x[:6]) <= 0.2])
+    history = fw.solve(problem, callback=lambda state: seen.append((state.value, state.gap))).history
+    assert len(seen) > 2 and seen == list(zip(history.value, history.gap))

@@ -35,7 +35,7 @@ from fwmodel.errors import Infeasible
 from fwmodel.oracles.layouts import Rectangular
 from fwmodel.smooth import elementwise, grouped
 from fwmodel.smooth.base import Curvature, Elementwise
-from fwmodel.smooth.matrix import MatrixFraction, TraceOf
+from fwmodel.smooth.matrix import MatrixFraction, eigenvalue_sum
 
 
 def entrywise(function: Elementwise) -> Rule:
@@ -239,10 +239,10 @@ def trace_of(scalar: Elementwise, sign: float = 1.0) -> Rule:
         if type(atom).__name__ == "von_neumann_entr":
             require_hermitian(graph, value, order)
         if is_complex(value):
-            return graph.apply(TraceOf(scalar, 2 * order), real_embedding(value, order, order)).scaled(
+            return graph.apply(eigenvalue_sum(scalar, 2 * order), real_embedding(value, order, order)).scaled(
                 sign / 2
             )
-        return graph.apply(TraceOf(scalar, order), value).scaled(sign)
+        return graph.apply(eigenvalue_sum(scalar, order), value).scaled(sign)
 
     return rule
 

@@ -117,6 +117,12 @@ class Canonical:
         return self.assembly.model
 
     @property
+    def has_stand_ins(self) -> bool:
+        """Whether x holds entries that belong to no Variable, such as a bound on a kink."""
+        assert self.assembly
+        return bool((self.lowered.graph.family[self.assembly.order] < 0).any())
+
+    @property
     def notes(self) -> list[str]:
         """What presolve did."""
         return [f"{what}: {count}" for what, count in self.lowered.graph.notes.items() if count]

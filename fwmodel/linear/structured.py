@@ -182,7 +182,10 @@ class Convolution(LinearMap):
 
 
 class Implicit(LinearMap):
-    """A map given by functions that multiply a matrix of column vectors. One function means symmetric."""
+    """A map given by functions that multiply a matrix of column vectors. One function means symmetric.
+
+    `scales`, if given, stands in for the diagonal in preconditioners.
+    """
 
     def __init__(
         self,
@@ -190,8 +193,9 @@ class Implicit(LinearMap):
         forward: Callable[[Array], Array],
         backward: Callable[[Array], Array] | None = None,
         cost: float = 0.0,
+        scales: Array | None = None,
     ) -> None:
-        self.shape = shape
+        self.shape, self._scales = shape, scales
         self._forward, self._backward, self._cost = forward, backward or forward, cost
 
     def apply(self, x: Array) -> Array:
@@ -203,3 +207,6 @@ class Implicit(LinearMap):
     @property
     def cost(self) -> float:
         return max(self._cost, super().cost)
+
+    def diagonal(self) -> Array:
+        return super().diagonal() if self._scales is None else self._scales

@@ -93,6 +93,12 @@ class Cell(NamedTuple):
     def row_sums(self, values: Array) -> Array:
         return np.bincount(self.row + 1, values, self.least.size + 1)[1:]
 
+    def balancing_push(self, slope: Array, weights: Array) -> Array:
+        """The force of the rows that best cancels `slope`, by least squares with these weights."""
+        pulled = self.normal * weights
+        multipliers = -self.row_sums(pulled * slope) / self.row_sums(pulled * self.normal)
+        return self.normal * np.append(multipliers, 0.0)[self.row]
+
     def placed(self, x: Array, move: Array, weights: Array) -> Array | None:
         """x + move, with what round-off left of the rows' violation taken off the entries that are inside.
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality
 
 from fwmodel.api import compile_problem, solve
 from fwmodel.arrays import Array
@@ -43,8 +44,12 @@ def path(
     points, vertices = _follow(plane, options)
     with np.errstate(all="ignore"):
         outline = _outline(plane, canonical)
-        xs, ys = _grid(np.vstack([points, vertices, outline]))
-        is_outline_exact = len(outline) and not canonical.model.couplings
+        xs, ys = _grid(np.vstack([points, vertices, outline, *([] if start is None else [start])]))
+        # Presolve may have confined an unknown to its limit, and so the oracle to one edge of the set.
+        is_edge = canonical.model.size < 2 and not any(
+            isinstance(part, Equality) for part in plane.conditions
+        )
+        is_outline_exact = len(outline) and not (canonical.model.couplings or is_edge)
         conditions = [] if is_outline_exact else plane.conditions
         levels, *excesses = plane.survey(xs, ys, conditions)
 

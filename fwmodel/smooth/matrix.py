@@ -4,12 +4,12 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dpotrf, dpotrs, dtrtri
 
 from fwmodel.arrays import Array
 from fwmodel.linear import Implicit, LinearMap
 from fwmodel.smooth.base import Curvature, Elementwise, Function
-from fwmodel.smooth.elementwise import NONNEGATIVE
+from fwmodel.smooth.elementwise import NONNEGATIVE, Log, Power
 
 
 class MatrixFunction(Function):
@@ -84,6 +84,49 @@ class TraceOf(Function):
 
     def _matrices(self, z: Array) -> Array:
         return _symmetric(z.reshape(-1, self.order, self.order))
+
+
+class ThroughInverse(TraceOf):
+    """log det X or tr X⁻¹, by Cholesky's method. Unlike eigenvalues, that is blind to the rows' units."""
+
+    def value(self, z: Array) -> Array:
+        lower = self._cholesky(z)
+        if self.scalar == Log():
+            return 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return self._inverses(lower).trace(axis1=1, axis2=2)
+
+    def gradient(self, z: Array, weights: Array) -> Array:
+        inverses = self._inverses(self._cholesky(z))
+        return (weights[:, None, None] * (inverses if self.scalar == Log() else -inverses @ inverses)).ravel()
+
+    def hessian(self, z: Array, weights: Array) -> LinearMap:
+        left = self._inverses(self._cholesky(z))
+        right = weights[:, None, None] * (-left if self.scalar == Log() else 2 * left @ left)
+        ends = left.diagonal(axis1=1, axis2=2)[:, :, None] * right.diagonal(axis1=1, axis2=2)[:, None]
+
+        def product(vectors: Array) -> Array:
+            return (
+                _symmetric(left @ _symmetric(vectors.T.reshape(-1, *left.shape)) @ right)
+                .reshape(-1, z.size)
+                .T
+            )
+
+        return Implicit(
+            (z.size, z.size), product, cost=float(z.size * self.order), scales=_symmetric(ends).ravel()
+        )
+
+    def _cholesky(self, z: Array) -> Array:
+        """NaN for a matrix that is not positive definite."""
+        factors = [dpotrf(matrix, lower=1) for matrix in self._matrices(z)]
+        return np.array([lower * np.nan if failure else lower for lower, failure in factors])
+
+    def _inverses(self, lower: Array) -> Array:
+        halves = np.array([dtrtri(factor, lower=1)[0] for factor in lower])
+        return halves.swapaxes(1, 2) @ halves
+
+
+def eigenvalue_sum(scalar: Elementwise, order: int) -> TraceOf:
+    return (ThroughInverse if scalar in (Log(), Power(-1)) else TraceOf)(scalar, order)
 
 
 @dataclass(frozen=True, eq=False)

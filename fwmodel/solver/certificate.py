@@ -1,11 +1,15 @@
 """The oracle call at a point, and what it proves about the distance to the optimal value."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fwmodel.arrays import Array
+from fwmodel.oracles.base import Block
 from fwmodel.solver.objective import Point
+
+FAR = 1e4
 
 
 class Linearization(NamedTuple):
@@ -41,10 +45,24 @@ def linearize(point: Point) -> Linearization:
     )
 
 
-def _against(point: Point, cost: Array) -> Linearization:
+def without_far_limits(point: Point, found: Linearization) -> Linearization | None:
+    """The estimates as if the sets that reach very far were unbounded. None if there are no such sets.
+
+    A limit of 10⁹ that stands for infinity multiplies the gradient's round-off, and keeps the proof open.
+    """
+    objective = point.objective
+    root = np.sqrt(objective.cautious_metric(point))
+    reach, far = max(abs(point.value) ** 0.5, float(np.abs(root * point.x).max(initial=0.0))), []
+    for block, where in objective.blocks:
+        if block.has_prox and (root * np.abs(found.vertex - point.x))[where].max() > FAR * reach:
+            far.append(block)
+    return _against(point, found.cost, far) if far else None
+
+
+def _against(point: Point, cost: Array, far: Sequence[Block] = ()) -> Linearization:
     objective, x = point.objective, point.x
     blocks = objective.blocks
-    if blocks.has_linear_oracle:
+    if blocks.has_linear_oracle and not far:
         vertex = objective.clip(blocks.minimize_linear(cost))
         gap = max(float(cost @ (x - vertex)) + point.penalty - blocks.value(vertex), 0.0)
         return Linearization(vertex, gap, gap, gap, gap, cost)
@@ -54,14 +72,15 @@ def _against(point: Point, cost: Array) -> Linearization:
     descent = proof = 0.0
     headroom = point.value - objective.floor
     for block, where in blocks:
-        if block.has_linear_oracle:
+        is_bounded = block.has_linear_oracle and not any(block is other for other in far)
+        if is_bounded:
             vertex[where] = block.minimize_linear(cost[where])
         else:
             vertex[where], loose[where] = block.prox(cost[where], x[where], metric[where]).point, True
         penalty = block.value(x[where])
         share = float(cost[where] @ (x[where] - vertex[where])) + penalty - block.value(vertex[where])
         descent += share
-        if not block.has_linear_oracle:
+        if not is_bounded:
             lowest = (
                 block.level_minimum(cost[where], headroom + block.floor()) if headroom < np.inf else -np.inf
             )
@@ -72,8 +91,8 @@ def _against(point: Point, cost: Array) -> Linearization:
     residuals = root * np.abs(x - vertex)[loose]
     widths = root * (objective.upper - objective.lower)[loose]
     near = max(abs(point.value) ** 0.5, float(residuals.max()))
-    far = max(near, float((root * np.abs(x[loose])).max()))
-    estimate, local = (descent + float(residuals @ np.minimum(widths, reach)) for reach in (far, near))
+    wide = max(near, float((root * np.abs(x[loose])).max()))
+    estimate, local = (descent + float(residuals @ np.minimum(widths, reach)) for reach in (wide, near))
     return Linearization(
         objective.clip(vertex), descent, max(proof, 0.0) if proof < np.inf else np.inf, estimate, local, cost
     )

@@ -94,7 +94,9 @@ def clears(barrier: Barrier, x: Array) -> bool:
     argument = barrier.cone.argument(x)
     if not np.isfinite(argument).all():
         return False
-    pushed = argument - (1e-13 * np.abs(argument).max() + 1e-300) * barrier.inward
+    # The units of a matrix's rows must not matter, so each diagonal entry sets its own scale.
+    sizes = np.abs(argument).max() if isinstance(barrier.cone.block, Separable) else np.abs(argument)
+    pushed = argument - (1e-13 * sizes + 1e-300) * barrier.inward
     return bool(
         np.abs(shortfall(barrier.cone, pushed, np.ones(pushed.size))).max() <= 2e-14 * np.abs(pushed).max()
     )

@@ -62,6 +62,15 @@ class Part:
         else:
             block += self._gram(index)
 
+    def root(self, index: Index) -> Array:
+        """A matrix whose Gram matrix is the block on a face."""
+        if isinstance(self.weights, Diagonal):
+            return self.layout.columns(index) * np.sqrt(np.maximum(self.weights.entries, 0.0))[:, None]
+        block = self._gram(index)
+        sizes = np.sqrt(np.maximum(block.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(block / sizes / sizes[:, None])
+        return (vectors * np.sqrt(np.maximum(values, 0.0))).T * sizes
+
     def split_cost(self, size: int) -> tuple[float, float]:
         """For `split` on a face of this size: the sparse part's entries, and the thin part's rank."""
         layout = self.layout

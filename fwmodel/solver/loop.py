@@ -115,6 +115,7 @@ def _confirm(point: Point, gap: Gap, judge: Judge, corrector: Corrector, monitor
         return Gap(decrease, False, True)
     judge.caution *= min(decrease / gap.size, 10 * decrease / (goal.allowed(point) or gap.size))
     corrector.expect_flat_valley()
+    objective.is_nearly_singular = True
     return Gap(decrease, False, False)
 
 

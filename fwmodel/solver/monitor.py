@@ -61,6 +61,8 @@ class Monitor:
         self.interrupted = False
         self._started = time.perf_counter()
         self._step = Step(np.nan)
+        # Observers see x as the model has it, even if the solve runs in other variables.
+        self.to_original: Callable[[Array], Array] = lambda x: x
 
     def aside(self) -> "Monitor":
         """A monitor for a side problem, which shares only the deadline."""
@@ -71,6 +73,9 @@ class Monitor:
         self._step = step
 
     def record(self, value: float, gap: float, x: Array, vertex: Array) -> None:
+        """A run of the loop starts where the last one ended, and that iterate is already on record."""
+        if len(self.records) > self.iterations:
+            return
         wrapper, step = self.model.wrapper, self._step
         record = Record(
             self.iterations,
@@ -81,10 +86,9 @@ class Monitor:
             np.nan if step.lipschitz is None else step.lipschitz,
             step.trials,
         )
-        is_new = len(self.records) <= self.iterations
-        self.records[self.iterations :] = [record]
-        for observer in self.observers if is_new else []:
-            answer = observer(record, x, vertex)
+        self.records.append(record)
+        for observer in self.observers:
+            answer = observer(record, self.to_original(x), self.to_original(vertex))
             if answer is True or answer is np.True_:
                 self.reason = "the callback asked to stop"
 

@@ -114,7 +114,7 @@ class Rounds:
         if self.tol * abs(standing.value) <= size and standing.violation <= 1e-9:
             is_stuck = inner.ending == Ending.STALLED or self._stuck > 1 or not standing.movement
             self._zero_level = self._zero.level(inner.point, is_stuck)
-            self._zero_level += standing.round_off(1e-11 if is_stuck else 1e-13)
+            self._zero_level += standing.round_off(3e-13 if is_stuck else 3e-14)
         allowed, headroom = self._allowed(standing), max(standing.value - self.floor, 0.0)
         if headroom < size and (is_proved or headroom <= allowed):
             size, is_proved = headroom, True

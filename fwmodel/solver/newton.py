@@ -2,7 +2,11 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from fwmodel.arrays import Array
+from fwmodel.solver.box_qp.scaling import CELL_DAMPING
+from fwmodel.solver.box_qp.step import DEEP_DAMPING
 from fwmodel.solver.envelope import EnvelopeTerm
 from fwmodel.solver.hessian import Hessian
 from fwmodel.solver.layout import Layout
@@ -14,6 +18,8 @@ from fwmodel.solver.subproblem import Subproblem
 from fwmodel.solver.working_set import WorkingSet
 
 LEAST_DAMPING, MOST_DAMPING = 1e-14, 1e4
+# Up to this much work, a probe takes the accurate factorization without waiting for a sign that it must.
+CHEAP_ROOT = 5e6
 
 
 class Newton:
@@ -50,7 +56,7 @@ class Newton:
             point, working or self.prepare(point, lipschitz), self.damping, max(lipschitz, 1.0)
         )
         most_solves = 0 if subproblem.working.suits_dual else 3 if self._failures > 1 else 20
-        is_exact = bool(most_solves) and subproblem.by_cells(point, self.is_late)
+        is_exact = bool(most_solves) and self._by_cells(point, subproblem)
         if is_exact and point.objective.is_quadratic and (end := _whole_step(point, subproblem)):
             self._failures = 0
             return end
@@ -79,9 +85,25 @@ class Newton:
         self.dual_damping = max(self.damping, self.dual_damping / 3) if is_settled else self.damping
         return segment.point(size) if segment and size else None
 
+    def _by_cells(self, point: Point, subproblem: Subproblem) -> bool:
+        objective = point.objective
+        damping = max(0.0 if objective.is_quadratic else self.damping, CELL_DAMPING)
+        can_go_deep = damping == CELL_DAMPING and _has_root(point, subproblem.working, np.inf)
+        if can_go_deep and objective.is_nearly_singular:
+            return subproblem.by_cells(point, DEEP_DAMPING, self.is_late)
+        is_solved = subproblem.by_cells(point, damping, self.is_late)
+        objective.is_nearly_singular |= can_go_deep and subproblem.is_held_back(damping)
+        return is_solved
+
     def probe(self, point: Point) -> float:
         """How far barely damped steps lower φ."""
         working, decrease = WorkingSet(point, Hessian(point, self.layouts), 1.0), 0.0
+        if _has_root(point, working, np.inf if point.objective.is_nearly_singular else CHEAP_ROOT):
+            subproblem = Subproblem(point, working, DEEP_DAMPING, 1.0)
+            if subproblem.by_cells(point, DEEP_DAMPING, self.is_late):
+                size, segment = _line_search(point, subproblem)
+                if segment and size == 1:
+                    return max(point.value - segment.point(size).value, 0.0)
         for damping in (LEAST_DAMPING, 1e-8):
             subproblem = Subproblem(point, working, damping, 1.0)
             is_solved = subproblem.by_faces(2, self.is_late) or subproblem.by_duality(2, self.is_late)
@@ -91,6 +113,13 @@ class Newton:
             if is_solved:
                 break
         return decrease
+
+
+def _has_root(point: Point, working: WorkingSet, budget: float) -> bool:
+    """An envelope is flat only as far as its next kink, so there a barely damped step would be useless."""
+    return working.root_cost() < budget and not any(
+        isinstance(term, EnvelopeTerm) for term in point.objective.smooth.terms
+    )
 
 
 def _target(point: Point, subproblem: Subproblem) -> Array:

@@ -22,6 +22,8 @@ class Objective:
         self.lower, self.upper = blocks.extent()
         self.is_quadratic = all(term.is_quadratic for term in smooth.terms)
         self.witness = Witness(smooth.terms)
+        # Set when a direction turns out too flat for the Hessian's own digits to show.
+        self.is_nearly_singular = False
         self._metric: Array | None = None
 
     def at(self, x: Array) -> "Point":

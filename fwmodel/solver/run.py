@@ -1,6 +1,6 @@
 """A whole solve of a Model: the start, the loop or the multipliers, and the forces that give the duals."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,15 +8,16 @@ from fwmodel.arrays import Array
 from fwmodel.model import Model
 from fwmodel.oracles.base import Forces, Role
 from fwmodel.solver.certificate import linearize
-from fwmodel.solver.correctors import Corrector
+from fwmodel.solver.correctors import Corrector, ProximalCorrector
 from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside, with_closed_roots
 from fwmodel.solver.feasibility import find_start
 from fwmodel.solver.loop import Ending, Run, minimize
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.multipliers import Rounds
 from fwmodel.solver.objective import Objective, Point
-from fwmodel.solver.steps import StepRule
+from fwmodel.solver.steps import ParameterFree, StepRule
 from fwmodel.solver.stopping import Goal, allowed_gap
+from fwmodel.solver.whitening import Whitening
 from fwmodel.solver.zero import Zero
 from fwmodel.threads import threads_for
 
@@ -32,9 +33,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Outcome:
-    """In units of φ. `point` is None if the problem is infeasible or unbounded."""
+    """In units of φ. `x` is None if there is no solution. `point` is the solver's own view of x."""
 
     ending: Ending
+    x: Array | None = None
     point: Point | None = None
     value: float = np.nan
     gap: float = np.nan
@@ -47,7 +49,36 @@ def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: 
     """`guess` may be infeasible, and NaN where nothing is known."""
     maps = [term.map for term in model.smooth.terms] + [coupling.map for coupling in model.couplings]
     with threads_for(sum(linear_map.cost for linear_map in maps) + model.blocks.cost / 5):
+        # Hints and vertices belong to the user's own variables, so only the default method may change them.
+        is_default = isinstance(settings.rule, ParameterFree) and isinstance(
+            settings.corrector, ProximalCorrector
+        )
+        if is_default and model.is_convex and (change := Whitening.of(model)):
+            return _solve_whitened(model, change, guess, settings, monitor)
         return _solve(model, guess, settings, monitor)
+
+
+def _solve_whitened(
+    model: Model, change: Whitening, guess: Array | None, settings: Settings, monitor: Monitor
+) -> Outcome:
+    monitor.to_original = change.to_original
+    outcome = _solve(
+        change.applied(model), None if guess is None else change.from_original(guess), settings, monitor
+    )
+    if outcome.point is None:
+        return outcome
+    # Going back rounds x, and the gap must hold at the point that is returned.
+    x = change.to_original(outcome.point.x)
+    value = Objective(model.smooth, model.blocks).at(x).value
+    value += sum(part.block.value(part.argument(x)) for part in model.couplings if not part.is_constraint)
+    gap = outcome.gap + max(value - outcome.value, 0.0)
+    is_zero = outcome.gap > allowed_gap(model.wrapper, settings.tol, outcome.value)
+    is_spoilt = (
+        outcome.ending == Ending.CONVERGED
+        and not is_zero
+        and gap > allowed_gap(model.wrapper, settings.tol, value)
+    )
+    return replace(outcome, ending=Ending.STALLED if is_spoilt else outcome.ending, x=x, value=value, gap=gap)
 
 
 def _solve(model: Model, guess: Array | None, settings: Settings, monitor: Monitor) -> Outcome:
@@ -55,9 +86,10 @@ def _solve(model: Model, guess: Array | None, settings: Settings, monitor: Monit
     if x is None:
         return Outcome(Ending.INFEASIBLE)
     model, ordinary = model if model.is_convex else with_closed_roots(model), None
-    if has_edges(model) and (model.couplings or not model.blocks.has_linear_oracle):
+    if has_edges(model):
         ordinary = x if guess is None else _cold_start(model, x, settings, monitor)
-        x = x if guess is None else off_the_edge(model, x, ordinary)
+        if guess is not None and (model.couplings or not model.blocks.has_linear_oracle):
+            x = off_the_edge(model, x, ordinary)
     objective = Objective(model.smooth, model.blocks, model.is_convex, ordinary)
     if model.couplings:
         tol = settings.gap_reduction or settings.tol
@@ -68,7 +100,9 @@ def _solve(model: Model, guess: Array | None, settings: Settings, monitor: Monit
         value, violation, multipliers = run.point.value, 0.0, []
     if run.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED):
         return Outcome(run.ending)
-    return Outcome(run.ending, run.point, value, run.gap.size, run.gap.is_proved, violation, multipliers)
+    return Outcome(
+        run.ending, run.point.x, run.point, value, run.gap.size, run.gap.is_proved, violation, multipliers
+    )
 
 
 def _cold_start(model: Model, warm: Array, settings: Settings, monitor: Monitor) -> Array:
@@ -84,10 +118,11 @@ def _solve_plain(model: Model, first: Point, settings: Settings, monitor: Monito
         return minimize(start, settings.rule, settings.corrector, goal, monitor)
 
     run = run_from(first)
-    if run.ending == Ending.STALLED and model.barriers and model.is_convex:
+    ordinary = first.objective.ordinary
+    if run.ending == Ending.STALLED and model.barriers and model.is_convex and ordinary is not None:
         return retry_inside(
             run,
-            first.objective.at(_cold_start(model, first.x, settings, monitor)),
+            first.objective.at(ordinary),
             goal.allowed(run.point),
             run_from,
         )

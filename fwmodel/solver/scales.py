@@ -6,7 +6,8 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.linear import LinearMap
-from fwmodel.smooth.elementwise import AbsPower, PosPower
+from fwmodel.smooth.elementwise import AbsPower, Log, PosPower, Power
+from fwmodel.smooth.matrix import TraceOf
 from fwmodel.smooth.terms import Term
 from fwmodel.solver.envelope import EnvelopeTerm
 
@@ -39,6 +40,8 @@ def _curvature(term: Term, image: Array, pull: Array, hessian: LinearMap) -> Arr
     if isinstance(term, EnvelopeTerm):
         return curvature + 1e-3 * term.full_curvature(image)
     curvature = np.nan_to_num(curvature, posinf=0.0)
+    if isinstance(term.function, Log | Power | TraceOf):
+        return curvature  # It never vanishes, and a common floor would depend on the rows' units.
     secant = np.abs(pull).sum() / (np.abs(image).sum() or np.inf)
     if isinstance(term.function, AbsPower | PosPower) and term.function.p < 2:
         # A few residuals near zero have huge curvature, but only over a tiny distance.

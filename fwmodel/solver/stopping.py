@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fwmodel.model import Wrapper
-from fwmodel.solver.certificate import Linearization
+from fwmodel.solver.certificate import Linearization, without_far_limits
 from fwmodel.solver.objective import Point
 from fwmodel.solver.zero import Zero
 
@@ -80,10 +80,13 @@ class Judge:
         headroom = max(point.value - objective.floor, 0.0)
         if headroom < size and (is_proved or headroom <= allowed or self._is_zero(point, headroom)):
             size, is_proved = headroom, True
-        if size > allowed and self._idle > 3 and not objective.blocks.has_linear_oracle:
+        if size > allowed and self._idle > 3:
             # Round-off in the gradient can keep a proof, or the wider estimate, out of reach.
-            weaker = self.caution * (found.local if goal.trusts_local else found.estimate)
-            if weaker <= allowed:
+            near = without_far_limits(point, found) or (None if objective.blocks.has_linear_oracle else found)
+            if (
+                near
+                and (weaker := self.caution * (near.local if goal.trusts_local else near.estimate)) <= allowed
+            ):
                 return Gap(weaker, False, True)
         return Gap(size, is_proved and objective.is_convex, size <= allowed or self._is_zero(point, size))
 

@@ -41,9 +41,9 @@ class Subproblem:
         self.noise = point.value_noise + 1e-15 * float(np.abs(self.gradient) @ np.abs(self.x))
         self.solves, self.is_exact = 0, True
 
-    def by_cells(self, point: Point, is_late: Callable[[], bool]) -> bool:
+    def by_cells(self, point: Point, damping: float, is_late: Callable[[], bool]) -> bool:
         """Solve it exactly as a small quadratic program, if it is one. Says whether that worked."""
-        x = cell_step(point, self.working, 0.0 if point.objective.is_quadratic else self.damping, is_late)
+        x = cell_step(point, self.working, damping, is_late)
         if x is None:
             return False
         descent = self.penalty - self.blocks.value(x) - float(self.gradient @ (x - self.x))
@@ -51,6 +51,10 @@ class Subproblem:
             return False
         self.best = Candidate(x, descent, descent / 2, self.zeros)
         return True
+
+    def is_held_back(self, damping: float) -> bool:
+        """Whether this much damping, rather than f or g, is what limits the best move."""
+        return 10 * self.noise < self.best.descent < 100 * damping * self._size(self.best.x - self.x) ** 2
 
     def by_faces(self, most_solves: int, is_late: Callable[[], bool]) -> bool:
         """Solve on the face of a proximal gradient step, and repeat from there. Says whether that settled.

@@ -11,9 +11,10 @@ from fwmodel.oracles.cells import is_polyhedral, row_count
 from fwmodel.oracles.restriction import has_full_curvature, resting, restrict
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.smooth.terms import Images, QuadraticTerm
-from fwmodel.solver.box_qp.matrices import SparsePlusThin
+from fwmodel.solver.box_qp.matrices import SparsePlusThin, Squared
 from fwmodel.solver.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
 from fwmodel.solver.hessian import Hessian
+from fwmodel.solver.layout import MOST_COPIED_ENTRIES
 from fwmodel.solver.objective import Objective, Point
 
 # Up to this many entries, choosing among them costs more than it saves.
@@ -99,6 +100,17 @@ class WorkingSet:
             self.matrix.take(index, axis=0).take(index, axis=1)
             if self.is_dense
             else self.hessian.block(index)
+        )
+
+    def root_cost(self) -> float:
+        """The work of `squared`, or infinity if it does not apply."""
+        height = sum(part.map.shape[0] for part in self.hessian.parts)
+        is_possible = self.is_dense and self.is_polyhedral and 0 < height * self.x.size <= MOST_COPIED_ENTRIES
+        return float(height) * self.x.size**2 if is_possible else np.inf
+
+    def squared(self) -> Squared:
+        return Squared(
+            np.asarray(np.linalg.qr(np.vstack([part.root(self.index) for part in self.hessian.parts]), "r"))
         )
 
     def sparse_matrix(self) -> SparsePlusThin | None:

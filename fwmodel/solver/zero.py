@@ -53,7 +53,7 @@ class Zero:
 def _nearly_vanished(term: Term) -> float:
     """The same share once progress has ended. A high power is so flat that it ends sooner."""
     power = getattr(term.function, "power", getattr(term.function, "p", 2))
-    return float(np.clip(1e-18 ** (1 / power), 1e-9, 1e-5))
+    return min(1e-18 ** (1 / power), 1e-5) if power > 2 else 5 * VANISHED
 
 
 def _vanished_rows(term: Term, image: Array, negligible: Array) -> float:

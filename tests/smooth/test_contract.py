@@ -85,8 +85,8 @@ CASES = {
     "quad_over_lin": Case(grouped.SquareOverLinear(), lambda z: cp.quad_over_lin(*z), positive),
     "rel_entr": Case(grouped.RelativeEntropy(), lambda z: cp.rel_entr(*z), positive),
     "product": Case(grouped.Product(), np.prod),
-    "log_det": Case(matrix.TraceOf(elementwise.Log(), 3), lambda z: cp.log_det(square(z)), definite),
-    "tr_inv": Case(matrix.TraceOf(elementwise.Power(-1), 3), lambda z: cp.tr_inv(square(z)), definite),
+    "log_det": Case(matrix.eigenvalue_sum(elementwise.Log(), 3), lambda z: cp.log_det(square(z)), definite),
+    "tr_inv": Case(matrix.eigenvalue_sum(elementwise.Power(-1), 3), lambda z: cp.tr_inv(square(z)), definite),
     "von_neumann": Case(
         matrix.TraceOf(elementwise.NegativeEntropy(), 3), lambda z: -cp.von_neumann_entr(square(z)), definite
     ),

@@ -37,6 +37,15 @@ class SparsePlusThin(NamedTuple):
         return self.sparse @ vector + self.left @ (vector @ self.right)
 
 
+class Squared(NamedTuple):
+    """rootᵀ·root. Forming it would square the condition number, and lose the flattest directions."""
+
+    root: Array
+
+    def __matmul__(self, vector: Array) -> Array:
+        return (self.root @ vector) @ self.root
+
+
 @dataclass(frozen=True)
 class Single:
     matrix: Any
@@ -56,7 +65,7 @@ class Single:
 
     def factor(self, is_free: Mask, diagonal: Array | None = None) -> Solver:
         index = np.flatnonzero(is_free)
-        factored = _sparse_factors if isinstance(self.matrix, SparsePlusThin) else _cholesky
+        factored = FACTORIZATIONS.get(type(self.matrix), _cholesky)
         divide = (
             factored(self.matrix, index, 0.0 if diagonal is None else diagonal[index])
             if index.size
@@ -120,6 +129,20 @@ def _cholesky(matrix: Array, index: Index, diagonal: Array | float) -> Callable[
         ).T
 
     return divide
+
+
+def _reflected(matrix: Squared, index: Index, diagonal: Array | float) -> Callable[[Array], Array]:
+    columns = matrix.root[:, index]
+    upper = np.linalg.qr(
+        np.vstack([columns, np.diag(np.sqrt(diagonal))]) if np.ndim(diagonal) else columns, "r"
+    )
+    return lambda forces: dpotrs(upper, forces)[0]
+
+
+FACTORIZATIONS: dict[type, Callable[..., Callable[[Array], Array]]] = {
+    SparsePlusThin: _sparse_factors,
+    Squared: _reflected,
+}
 
 
 @dataclass(frozen=True)

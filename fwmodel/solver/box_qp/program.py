@@ -63,21 +63,18 @@ class Program(NamedTuple):
         slope = self.cost + system.apply(move) + push
         leaves = (move > self.upper).astype(np.int8) - (move < self.lower)
         enters = (side * slope > self.noise) & (self.lower < self.upper)
-        wrong = (leaves != 0).sum(axis=0) + enters.sum(axis=0)
-        answer = Answer(
-            move,
-            side,
-            push,
-            (wrong == 0)
-            & (np.abs(system.push(system.used(move))) <= 1e-9 * np.abs(move).max(axis=0)).all(axis=0),
-        )
-        fewest, idle = (wrong, 0 * wrong) if record is None else (record[0], record[1] + 1)
+        leaving, free = (leaves != 0).sum(axis=0), is_free.sum(axis=0)
+        wrong = leaving + enters.sum(axis=0)
+        rows_hold = (np.abs(system.push(system.used(move))) <= 1e-9 * np.abs(move).max(axis=0)).all(axis=0)
+        answer = Answer(move, side, push, (wrong == 0) & rows_hold)
+        # A face that is still shrinking fast makes each further round cheaper.
+        fewest, idle = (wrong, 0 * wrong) if record is None else (record[0], record[1] + (5 * leaving < free))
         record = np.array([np.minimum(fewest, wrong), np.where(wrong <= 0.8 * fewest, 0, idle)])
         goes_on = (wrong > 0) & (record[1] < 3)
         if rounds == 1 or not goes_on.any() or is_late():
             return answer
         # Slopes outside the box mislead, so while many entries are leaving the face, none may enter.
-        enters &= 10 * (leaves != 0).sum(axis=0) <= is_free.sum(axis=0)
+        enters &= 10 * leaving <= free
         side = np.where(enters, 0, side + leaves)
         if not goes_on.all():
             side, record = side[:, goes_on], record[:, goes_on]

@@ -8,10 +8,11 @@ import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index
 from fwmodel.oracles.cells import Cell
-from fwmodel.solver.box_qp.matrices import Batch, Single, SparsePlusThin
+from fwmodel.solver.box_qp.matrices import Batch, Single, SparsePlusThin, Squared
 from fwmodel.solver.box_qp.program import Program
 
-LEAST_DAMPING = 1e-12
+# The least damping that a Cholesky factorization bears.
+CELL_DAMPING = 1e-12
 # Woodbury's identity loses as many digits as the sparse part is near to singular.
 THIN_DAMPING = 1e-9
 # The cost, bounds, noise and side of a slack that is held at zero.
@@ -94,10 +95,13 @@ def _single(
         sizes = sp.diags_array(scale, shape=(size, size + extra), format="csc")
         shift = np.append(diagonal, np.zeros(extra))
         shift = sp.diags_array(
-            np.maximum(shift, THIN_DAMPING if matrix.left.size or len(rows) else LEAST_DAMPING)
+            np.maximum(shift, THIN_DAMPING if matrix.left.size or len(rows) else CELL_DAMPING)
         )
         sparse = sp.csc_array(sizes.T @ matrix.sparse @ sizes + shift)
         return Single(SparsePlusThin(sparse, sizes.T @ matrix.left, sizes.T @ matrix.right), rows)
+    if isinstance(matrix, Squared):
+        root = np.vstack([matrix.root * scale, np.diag(np.sqrt(diagonal))])
+        return Single(Squared(np.vstack([np.pad(root, ((0, 0), (0, extra))), rows])), rows)
     scaled = matrix * scale
     scaled *= scale[:, None]
     scaled.flat[:: size + 1] += diagonal

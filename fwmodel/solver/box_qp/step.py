@@ -7,19 +7,25 @@ import numpy as np
 from fwmodel.arrays import EPSILON, Array
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.cells import Cell, is_polyhedral
-from fwmodel.solver.box_qp.scaling import LEAST_DAMPING, Curvature, minimize_on
+from fwmodel.solver.box_qp.scaling import Curvature, minimize_on
 from fwmodel.solver.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Point
 from fwmodel.solver.working_set import WorkingSet
 
 MOST_CELLS = 3
 FEW_SLACKS = 150
+# Asking for this little damping gets a factorization by QR, which can bear it.
+DEEP_DAMPING = 1e-21
 
 
 def cell_step(point: Point, working: WorkingSet, damping: float, is_late: Callable[[], bool]) -> Array | None:
     """The Newton point on the working set. None unless g is polyhedral, and H can be factored."""
     if not (working.is_polyhedral and working.x.size):
         return None
+    if damping <= DEEP_DAMPING:
+        return CellModel(working, Curvature(working.squared(), None, working.metric, damping)).minimize(
+            is_late
+        )
     hessian, groups = working.hessian, None if working.is_dense else working.hessian.groups
     matrix = (
         working.matrix
@@ -30,7 +36,7 @@ def cell_step(point: Point, working: WorkingSet, damping: float, is_late: Callab
     )
     if matrix is None:
         return None
-    model = CellModel(working, Curvature(matrix, groups, working.metric, max(damping, LEAST_DAMPING)))
+    model = CellModel(working, Curvature(matrix, groups, working.metric, damping))
     if working.is_dense:
         model.add_slacks(point, working)
     best = model.minimize(is_late)
@@ -83,11 +89,11 @@ class CellModel:
         for count in range(MOST_CELLS):
             cell = Cell.around(self.blocks, x, cost + steady_push)
             side, own = cell.sides(x), cell.slope + turning_push * np.sign(cell.normal)
-            enters = side * (cost + steady_push + own) > 1e-9 * np.abs(own)
-            # At first the rows' forces are unknown, so all their entries get a chance.
-            enters = (enters & cell.is_sided if count else enters | (cell.row >= 0)) & (
-                cell.lower < cell.upper
-            )
+            if not count:
+                own = own + cell.balancing_push(cost + own, (side == 0) / self.curvature.metric)
+            # A row's force is unknown, and NaN, if all its entries rest. Then they all get a chance.
+            enters = ~(side * (cost + steady_push + own) <= 1e-9 * np.abs(own)) & (cell.lower < cell.upper)
+            enters &= cell.is_sided | (count == 0)
             if count and not enters.any():
                 break
             noise = 16 * EPSILON * (np.abs(self.cost) + np.abs(cell.slope))

@@ -1,0 +1,110 @@
+"""A change of the free entries, for columns that are nearly collinear or offsets that they nearly cancel.
+
+Powers of a year, or a timestamp as the target, make a long flat valley. Steps crawl along it, and an
+estimated gap does not see it. In an orthogonal basis around the least-squares point there is no valley.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from fwmodel.arrays import Array, Index, length
+from fwmodel.linear import Dense, LinearMap, Placed, Scaled, Sum
+from fwmodel.model import Coupling, Model
+from fwmodel.oracles.separable import Separable
+from fwmodel.smooth.terms import Term
+
+MOST_WORK = 3e7
+# Singular values at unit columns: below the first the change pays, and below the second they count as zero.
+COLLINEAR, SINGULAR = 1e-3, 1e-13
+CANCELLED = 1e-5
+
+Part = TypeVar("Part", Term, Coupling)
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """x[free] = centre + basis·z[free]. The other entries stay as they are."""
+
+    free: Index
+    centre: Array
+    basis: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "Whitening | None":
+        """None if the model needs no such change, or if finding it would cost too much."""
+        parts: list[Term | Coupling] = [*model.smooth.terms, *model.couplings]
+        free, maps = _free_entries(model), [part.map for part in parts]
+        height = sum(linear_map.shape[0] for linear_map in maps)
+        is_affordable = height * free.size * (free.size + 10) <= MOST_WORK
+        if not (0 < free.size <= height and is_affordable) or any(
+            each.stored_entries == np.inf for each in maps
+        ):
+            return None
+        columns = np.vstack([linear_map.columns(free) for linear_map in maps])
+        offsets = np.concatenate([part.offset for part in parts])
+        # Neither the units of an entry nor those of a row may matter.
+        squares = columns**2
+        rows = np.sqrt(squares @ (1 / squares.sum(axis=0)))
+        is_read = rows > 0
+        columns, offsets = columns[is_read] / rows[is_read, None], offsets[is_read] / rows[is_read]
+        norms = np.linalg.norm(columns, axis=0)
+        if not (np.isfinite(norms).all() and norms.all() and len(columns) >= free.size):
+            return None
+        columns /= norms
+        gram = columns.T @ columns
+        is_collinear = np.linalg.eigvalsh(gram)[0] < COLLINEAR**2
+        if is_collinear:
+            left, values, right = np.linalg.svd(columns, full_matrices=False)
+            if values[-1] < SINGULAR * values[0]:
+                return None
+            basis = right.T / values
+            centre = basis @ (-offsets @ left)
+        else:
+            basis, centre = np.eye(free.size), np.linalg.solve(gram, -offsets @ columns)
+        # An exact fit keeps its offsets, since they show what counts as zero.
+        is_cancelled = SINGULAR < length(columns @ centre + offsets) / np.float64(length(offsets)) < CANCELLED
+        if not (is_collinear or is_cancelled):
+            return None
+        return cls(free, centre / norms * is_cancelled, basis / norms[:, None])
+
+    def applied(self, model: Model) -> Model:
+        smooth, linear = model.smooth, model.smooth.linear.copy()
+        constant = smooth.constant + float(linear[self.free] @ self.centre)
+        linear[self.free] = linear[self.free] @ self.basis
+        return replace(
+            model,
+            smooth=replace(
+                smooth, terms=tuple(map(self._moved, smooth.terms)), linear=linear, constant=constant
+            ),
+            couplings=tuple(map(self._moved, model.couplings)),
+            barriers=tuple(replace(barrier, cone=self._moved(barrier.cone)) for barrier in model.barriers),
+        )
+
+    def to_original(self, z: Array) -> Array:
+        x = z.copy()
+        x[self.free] = self.centre + self.basis @ z[self.free]
+        return x
+
+    def from_original(self, x: Array) -> Array:
+        z = x.copy()
+        z[self.free] = np.linalg.solve(self.basis, x[self.free] - self.centre)
+        return z
+
+    def _moved(self, part: Part) -> Part:
+        columns, width = part.map.columns(self.free), part.map.shape[1]
+        linear_map: LinearMap = Dense(columns @ self.basis)
+        if self.free.size < width:
+            others = np.ones(width)
+            others[self.free] = 0.0
+            linear_map = Sum([Scaled(part.map, right=others), Placed(linear_map, self.free, width)])
+        return replace(part, map=linear_map, offset=part.offset + columns @ self.centre)
+
+
+def _free_entries(model: Model) -> Index:
+    is_free = np.zeros(model.size, dtype=bool)
+    for block, where in model.blocks:
+        if isinstance(block, Separable) and not block.penalties:
+            is_free[where] = (block.lower == -np.inf) & (block.upper == np.inf)
+    return np.flatnonzero(is_free)

@@ -1,0 +1,88 @@
+"""Raw data: collinear columns, huge offsets, units that differ, and huge limits that stand for infinity."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import fwmodel as fw
+from tests.checks import assert_solves, clarabel_value
+
+YEARS = np.arange(1990, 2021.0)
+WAVE = np.sin((YEARS - 1990) / 5)
+RNG = np.random.default_rng(0)
+A, NOISE = np.column_stack([np.ones(50), RNG.standard_normal((50, 4))]), RNG.laplace(size=50)
+LOSSES = {
+    "squares": cp.sum_squares,
+    "huber": lambda r: cp.sum(cp.huber(r, 0.1)),
+    "p = 1.5": lambda r: cp.sum(cp.abs(r) ** 1.5),
+    "absolute": cp.norm1,
+    "largest": cp.norm_inf,
+}
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_cubic_in_raw_years(loss, tol):
+    x = cp.Variable(4)
+    expected = clarabel_value(
+        cp.Problem(cp.Minimize(LOSSES[loss](np.vander((YEARS - 2005) / 15, 4) @ x - WAVE)))
+    )
+    problem, seen = cp.Problem(cp.Minimize(LOSSES[loss](np.vander(YEARS, 4) @ x - WAVE))), []
+    result = fw.solve(problem, tol=tol, callback=lambda state: seen.append(state.point[x]))
+    assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=max(tol, 1e-5))
+    assert problem.objective.value == pytest.approx(result.value, rel=1e-6)
+    np.testing.assert_allclose(seen[-1], x.value, rtol=0.1)
+
+
+@pytest.mark.parametrize("decades", [7, 9])
+def test_a_flat_valley_beside_bounds(decades):
+    rng, x = np.random.default_rng(1), cp.Variable(20)
+    left, right = (np.linalg.qr(rng.standard_normal((height, 20)))[0] for height in (40, 20))
+    matrix, target = left * np.logspace(0, -decades, 20) @ right, rng.standard_normal(40)
+    best = np.linalg.lstsq(matrix, target)[0]
+    result = fw.solve(
+        cp.Problem(cp.Minimize(cp.sum_squares(matrix @ x - target)), [cp.multiply(np.sign(best), x) >= 0])
+    )
+    assert result.status == cp.OPTIMAL and result.iterations < 100
+    assert result.value == pytest.approx(np.sum((target - left @ (left.T @ target)) ** 2), rel=1e-5)
+
+
+@pytest.mark.parametrize("is_boxed", [False, True])
+@pytest.mark.parametrize("loss", ["squares", "absolute"])
+def test_timestamps_are_not_taken_for_an_exact_fit(loss, is_boxed):
+    x, target = cp.Variable(5), A @ np.arange(5.0) + 0.1 * NOISE
+    expected = clarabel_value(cp.Problem(cp.Minimize(LOSSES[loss](A @ x - target))))
+    problem = cp.Problem(cp.Minimize(LOSSES[loss](A @ x - (target + 1.7e9))), [cp.abs(x) <= 1e10] * is_boxed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        result = fw.solve(problem, max_iters=300)
+    assert result.status == cp.OPTIMAL or is_boxed
+    assert result.status != cp.OPTIMAL or (
+        result.gap <= 1e-6 * result.value and result.value == pytest.approx(expected, rel=1e-5)
+    )
+
+
+@pytest.mark.parametrize("limit", [1e9, 1e20])
+@pytest.mark.parametrize("region", [cp.abs, cp.norm, cp.norm1], ids=["box", "ball", "l1 ball"])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_huge_limit_that_stands_for_infinity(loss, region, limit):
+    x = cp.Variable(5)
+    objective = cp.Minimize(LOSSES[loss](A @ x - NOISE))
+    assert_solves(
+        cp.Problem(objective, [region(x) <= limit]), clarabel_value(cp.Problem(objective)), duals=False
+    )
+
+
+@pytest.mark.parametrize("span", [10, 1000])
+def test_a_design_in_raw_units(span):
+    w, powers = cp.Variable(101, nonneg=True), np.vander(np.linspace(0, 1, 101), 5)
+
+    def design(points):
+        return cp.Problem(cp.Maximize(cp.log_det(points.T @ cp.diag(w) @ points)), [cp.sum(w) == 1])
+
+    expected = clarabel_value(design(np.linalg.qr(powers)[0])) + np.linalg.slogdet(powers.T @ powers)[1]
+    result = fw.solve(design(powers * span ** np.arange(4.0, -1, -1)))
+    assert result.status == cp.OPTIMAL and result.iterations < 40
+    assert result.value == pytest.approx(expected + 20 * np.log(span), rel=1e-5)
