@@ -15,24 +15,16 @@ from fwmodel.canon.reduction import reduced
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
 from fwmodel.options import Options
+from fwmodel.outcomes import result_of, revalued
 from fwmodel.report.progress import Progress
 from fwmodel.result import Result, State
 from fwmodel.solver.choice import choose_corrector
-from fwmodel.solver.loop import Ending
-from fwmodel.solver.monitor import History, Monitor, Observer, Record
-from fwmodel.solver.run import Outcome, Settings, dual_forces, solve_model
-from fwmodel.solver.stopping import allowed_gap
+from fwmodel.solver.forces import dual_forces
+from fwmodel.solver.monitor import Monitor, Observer, Record
+from fwmodel.solver.run import Settings, solve_model
 from fwmodel.stepping import step_rule
 from fwmodel.threads import threads_for
 from fwmodel.writeback import objective_at, write_back
-
-STATUSES = {
-    Ending.CONVERGED: cp.OPTIMAL,
-    Ending.STALLED: cp.OPTIMAL_INACCURATE,
-    Ending.STOPPED: cp.USER_LIMIT,
-    Ending.UNBOUNDED: cp.UNBOUNDED,
-    Ending.INFEASIBLE: cp.INFEASIBLE,
-}
 
 
 def solve(problem: cp.Problem, **options: Any) -> Result:
@@ -149,10 +141,10 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
             if canonical.lowered.duals:
                 duals = canonical.duals(outcome.x, *dual_forces(model, outcome))
         result = replace(
-            _result(canonical, outcome, monitor, options, time.perf_counter() - started), hints=hints
+            result_of(model, outcome, monitor, options, time.perf_counter() - started), hints=hints
         )
         if result.status != cp.OPTIMAL and outcome.violation and canonical.has_stand_ins:
-            result = _revalued(result, objective_at(problem, variables), model.sense)
+            result = revalued(result, objective_at(problem, variables), model.sense)
         if decomposition:
             vertices = [dict(canonical.variables(vertex)) for vertex in decomposition[0]]
             result = replace(result, vertices=vertices, weights=decomposition[1])
@@ -184,59 +176,6 @@ def _observers(canonical: Canonical, options: Options) -> list[Observer]:
         )
 
     return [observe]
-
-
-def _result(
-    canonical: Canonical, outcome: Outcome, monitor: Monitor, options: Options, seconds: float
-) -> Result:
-    model, status = canonical.model, STATUSES[outcome.ending]
-    common: dict[str, Any] = {
-        "iterations": monitor.iterations,
-        "solve_time": seconds,
-        "history": History(monitor.records),
-        "message": _message(canonical, outcome, monitor, options),
-    }
-    if outcome.point is None:
-        return Result(status, model.sense * (np.inf if status == cp.INFEASIBLE else -np.inf), **common)
-    value, gap = model.wrapper.value(outcome.value), float(model.wrapper.gap(outcome.value, outcome.gap))
-    bound = float(model.sense * (value - gap)) if outcome.is_proved else None
-    return Result(status, np.float64(model.sense * value + 0.0), gap, bound, outcome.violation, **common)
-
-
-def _revalued(result: Result, value: float, sense: float) -> Result:
-    """A stand-in for a kink can lag behind the kink itself, so the model's value is not the user's."""
-    if not np.isfinite(value) or result.gap is None:
-        return result
-    return replace(
-        result, value=np.float64(value), gap=max(result.gap + sense * float(value - result.value), 0.0)
-    )
-
-
-def _message(canonical: Canonical, outcome: Outcome, monitor: Monitor, options: Options) -> str:
-    if outcome.ending == Ending.STOPPED:
-        return f"The solve stopped before the gap met the tolerance, because {monitor.reason}."
-    if outcome.ending == Ending.STALLED and options.gap_reduction and not canonical.model.couplings:
-        return (
-            "Progress ended before the gap fell by gap_reduction. After a warm start the first gap is small: "
-            "pass warm_start=False, or use tol."
-        )
-    if outcome.ending == Ending.STALLED:
-        return "Progress ended before the gap met the tolerance. Rescale the data, or pass a larger tol."
-    if outcome.ending == Ending.INFEASIBLE:
-        return "Infeasible: no point meets all the constraints inside the objective's domain."
-    if outcome.ending == Ending.UNBOUNDED:
-        return "Unbounded: the objective improves without end along a feasible ray."
-    if not canonical.model.is_convex:
-        return "The problem is nonconvex: this is a stationary point, and may not be the global optimum."
-    if options.gap_reduction is None and outcome.gap > allowed_gap(
-        canonical.model.wrapper, options.tol, outcome.value
-    ):
-        return "The optimal value is zero, up to the round-off of the data."
-    return (
-        ""
-        if outcome.is_proved
-        else "Some entries are unbounded, or nearly so: the gap is an estimate and there is no bound."
-    )
 
 
 def _fall_back(problem: cp.Problem, options: Options, refusal: UnsupportedProblem, started: float) -> Result:

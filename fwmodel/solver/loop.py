@@ -69,10 +69,9 @@ def minimize(point: Point, rule: StepRule, corrector: Corrector, goal: Goal, mon
     except KeyboardInterrupt:
         monitor.interrupted, monitor.reason = True, "it was interrupted"
     point, found, gap = _certify(best, judge)
-    # It may have been only the drift of the images that kept the gap open.
-    return Run(
-        Ending.CONVERGED if ending == Ending.STALLED and gap.is_met and gap.is_proved else ending, point, gap
-    )
+    if ending == Ending.STALLED and gap.is_met and gap.is_proved:
+        ending = Ending.CONVERGED  # Only the drift of the images kept the gap open.
+    return Run(ending, point, gap)
 
 
 def _raw(found: Linearization) -> float:
@@ -106,14 +105,15 @@ def _certify(point: Point, judge: Judge) -> tuple[Point, Linearization, Gap]:
 def _confirm(point: Point, gap: Gap, judge: Judge, corrector: Corrector, monitor: Monitor) -> Gap:
     """An unproved gap can miss a long, flat valley. A barely damped Newton step does not."""
     objective, goal = point.objective, judge.goal
-    if not (objective.is_convex and objective.blocks.has_prox and gap.size and goal.is_final(point)):
+    if not (objective.is_convex and objective.blocks.has_prox and point.x.size and goal.is_final(point)):
         return gap
     decrease = 2 * Newton(monitor.is_late).probe(point)
     if decrease <= max(gap.size, 100 * point.value_noise):
         return gap
     if decrease <= goal.allowed(point):
         return Gap(decrease, False, True)
-    judge.caution *= min(decrease / gap.size, 10 * decrease / (goal.allowed(point) or gap.size))
+    if gap.size:
+        judge.caution *= min(decrease / gap.size, 10 * decrease / (goal.allowed(point) or gap.size))
     corrector.expect_flat_valley()
     objective.is_nearly_singular = True
     return Gap(decrease, False, False)

@@ -1,4 +1,4 @@
-"""A whole solve of a Model: the start, the loop or the multipliers, and the forces that give the duals."""
+"""A whole solve of a Model: the start, and then the loop or the multipliers."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,8 +6,6 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.model import Model
-from fwmodel.oracles.base import Forces, Role
-from fwmodel.solver.certificate import linearize
 from fwmodel.solver.correctors import Corrector, ProximalCorrector
 from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside, with_closed_roots
 from fwmodel.solver.feasibility import find_start
@@ -18,7 +16,6 @@ from fwmodel.solver.objective import Objective, Point
 from fwmodel.solver.steps import ParameterFree, StepRule
 from fwmodel.solver.stopping import Goal, allowed_gap
 from fwmodel.solver.whitening import Whitening
-from fwmodel.solver.zero import Zero
 from fwmodel.threads import threads_for
 
 
@@ -120,51 +117,5 @@ def _solve_plain(model: Model, first: Point, settings: Settings, monitor: Monito
     run = run_from(first)
     ordinary = first.objective.ordinary
     if run.ending == Ending.STALLED and model.barriers and model.is_convex and ordinary is not None:
-        return retry_inside(
-            run,
-            first.objective.at(ordinary),
-            goal.allowed(run.point),
-            run_from,
-        )
+        return retry_inside(run, first.objective.at(ordinary), goal.allowed(run.point), run_from)
     return run
-
-
-def dual_forces(model: Model, outcome: Outcome) -> tuple[Forces, list[Array], bool]:
-    """What the duals are made from: the forces of g, the multipliers of h, and whether φ counts as flat.
-
-    A loss at zero needs no constraint to hold it there, whatever forces the solve happened to end with.
-    """
-    assert outcome.point
-    return _block_forces(outcome.point), outcome.multipliers, _is_loss_at_zero(model, outcome)
-
-
-def _is_loss_at_zero(model: Model, outcome: Outcome) -> bool:
-    point, value = outcome.point, outcome.value
-    if not (
-        point and outcome.ending == Ending.CONVERGED and model.floor == 0 and not model.smooth.linear.any()
-    ):
-        return False
-    if value <= 2 * outcome.gap:
-        return True
-    # A gap can round to zero before the value does, and a wrapper's slope there magnifies what is left.
-    if model.wrapper.layers and value <= 1e-16 * (
-        sum(term.value(term.image(0 * point.x)) for term in model.smooth.terms) or np.inf
-    ):
-        return value <= Zero(point).level(point, False)
-    return False
-
-
-def _block_forces(point: Point) -> Forces:
-    """The parts of the subgradient of g that balances ∇f, from one proximal step."""
-    objective = point.objective
-    forces = {role: np.zeros(point.x.size) for role in Role}
-    slope = linearize(point).cost if objective.witness.has_bound else point.gradient
-    for block, where in objective.blocks:
-        cost = slope[where]
-        if block.has_prox:
-            parts = block.prox(cost, point.x[where], objective.metric(point)[where]).forces()
-        else:
-            parts = {Role.SET: -cost}
-        for role, force in parts.items():
-            forces[role][where] = force
-    return forces

@@ -14,6 +14,8 @@ from fwmodel.solver.sizing import Sizing, penalty_range
 
 
 class Standing:
+    """`value` has the nonsmooth terms themselves in place of their envelopes, and no constraints."""
+
     def __init__(self, point: Point, model: Model, sizing: Sizing) -> None:
         self.point, self.model, self.sizing = point, model, sizing
         count = len(model.smooth.terms)
@@ -27,16 +29,11 @@ class Standing:
     def multipliers(self) -> list[Array]:
         """Those of a set that is slack are zero, whatever round-off its projection left."""
         found = []
-        for term, split in zip(self.terms, self.splits):
+        for coupling, term, split in zip(self.model.couplings, self.terms, self.splits):
+            is_inexact = coupling.is_constraint and not isinstance(coupling.block, Separable)
             move = np.abs(split.multiplier / term.function.stiffness).max()
-            is_noise = (
-                term.function.coupling.is_constraint and move <= 20 * EPSILON * np.abs(split.argument).max()
-            )
-            found.append(
-                0 * split.multiplier
-                if is_noise and not isinstance(term.function.coupling.block, Separable)
-                else split.multiplier
-            )
+            is_noise = is_inexact and move <= 20 * EPSILON * np.abs(split.argument).max()
+            found.append(0 * split.multiplier if is_noise else split.multiplier)
         return found
 
     @property
