@@ -141,8 +141,9 @@ def as_constant(value: Any, shape: tuple[int, ...]) -> Value:
 
 def flaw_of(constant: Value) -> str:
     """The word NaN or infinity, or nothing. One pass with no temporary settles the usual case."""
-    data = constant if isinstance(constant, np.ndarray) else constant.tocoo().data
-    flat = data.ravel(order="K")
+    if not isinstance(constant, np.ndarray):
+        constant = (constant if constant.format in ("csr", "csc") else constant.tocoo()).data
+    flat = constant.ravel(order="K")
     if np.isfinite(np.vdot(flat, flat)):
         return ""
     return "NaN" if np.isnan(flat).any() else "infinity" if np.isinf(flat).any() else ""

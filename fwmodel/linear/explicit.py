@@ -130,7 +130,10 @@ class Sparse(LinearMap):
 
     @cached_property
     def _squares(self) -> Any:
-        return self.matrix.power(2)
+        matrix = self.matrix
+        if not matrix.has_canonical_format:
+            return matrix.copy().power(2)
+        return type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), shape=self.shape)
 
 
 class Diagonal(LinearMap):

@@ -96,6 +96,14 @@ class Separable(Block):
     def level_minimum(self, cost: Array, level: float) -> float:
         if not self.kink or self.ridge or self.curved:
             return -np.inf
+        if not any(self._sides):
+            # Without bounds, the raised penalty holds every entry at its kink.
+            factor = float(np.fmax(-cost / self.kink.up, cost / self.kink.down).max(initial=1.0)) * (
+                1 + 1e-15
+            )
+            return (
+                float(cost @ self.kink.at) - (factor - 1) * level if np.isfinite(factor * level) else -np.inf
+            )
         rising, falling = (cost < 0) & (self.upper == np.inf), (cost > 0) & (self.lower == -np.inf)
         ratios = np.concatenate(
             [-cost[rising] / self.kink.up[rising], cost[falling] / self.kink.down[falling]]

@@ -71,6 +71,8 @@ def _project(objective: Objective, x: Array) -> Array:
     metric = np.where((widths > 1e-100) & (widths < 1e100), widths**-2.0, 1.0)
 
     def nearest(block: Block, where: slice) -> Array:
+        if isinstance(block, Separable):
+            return x[where]
         if not block.has_prox:
             return block.minimize_linear(zeros[where])
         return block.domain().prox(zeros[where], x[where], block.conform(metric[where])).point

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from fwmodel.arrays import Array, Index
-from fwmodel.linear import AlongAxis, Diagonal, LinearMap, Placed, Scaled
+from fwmodel.linear import AlongAxis, Diagonal, LinearMap, Placed, Scaled, Sparse
 
 SMALL_ENTRIES = 60_000
 MOST_COPIED_ENTRIES = 12_000_000
@@ -93,7 +93,8 @@ class Layout:
         stored = self.map.stored_entries
         if self.entries <= SMALL_ENTRIES or stored > min(0.05 * self.entries, MOST_COPIED_ENTRIES):
             return None
-        return self.map.to_sparse().tocsc()
+        # CVXPY keeps its matrices by columns already, and a round trip through rows costs twenty products.
+        return (self.map.matrix if isinstance(self.map, Sparse) else self.map.to_sparse()).tocsc()
 
     @cached_property
     def groups(self) -> Index | None:
