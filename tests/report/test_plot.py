@@ -86,3 +86,11 @@ def test_importing_the_package_loads_nothing_optional():
         "print({'sympy', 'matplotlib', 'pandas', 'dask', 'tqdm'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_path_shows_the_whole_polygon_when_presolve_keeps_only_an_edge(pyplot):
+    u, v = cp.Variable(), cp.Variable()
+    problem = cp.Problem(cp.Maximize(3 * u + 2 * v), [u >= 0, v >= 0, u + v <= 4, u + 3 * v <= 6, u <= 3])
+    ax = fw.plot.path(problem, start=[0, 0])
+    regions = [outline for shading in ax.collections if shading.filled for outline in shading.get_paths()]
+    assert ax.get_ylim()[0] < 0 and any(outline.contains_point((1, 0.5)) for outline in regions)

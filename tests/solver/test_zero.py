@@ -98,3 +98,9 @@ def test_a_norm_at_zero_needs_no_constraint_to_hold_it(seed):
     matrix, bound = rng.standard_normal((2, 4)), x >= 0
     fw.solve(cp.Problem(cp.Minimize(cp.norm(matrix @ x - matrix @ rng.random(4))), [bound]))
     np.testing.assert_allclose(bound.dual_value, 0, atol=1e-9)
+
+
+def test_the_message_says_when_zero_stood_in_for_the_tolerance():
+    x = cp.Variable(10)
+    result = fw.solve(cp.Problem(cp.Minimize(cp.sum_squares(A @ x - A @ DENSE)), [cp.norm(x) <= 2]))
+    assert result.gap > 1e-6 * result.value and "zero" in result.message
