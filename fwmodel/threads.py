@@ -36,6 +36,13 @@ def is_single() -> bool:
     return bool(_saved)
 
 
+def spare_threads() -> int:
+    """The threads that other work may use: as many as the user set, unless BLAS is spinning on them."""
+    with _LOCK:
+        # Some libraries, such as the one in SCS, are built with one thread whatever the setting.
+        return max(_saved, default=1)
+
+
 def _count(kind: str, change: int) -> None:
     with _LOCK:
         _requests[kind] += change

@@ -4,7 +4,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import fwmodel as fw
-from fwmodel.threads import LARGE_WORK, threads_for
+from fwmodel.threads import LARGE_WORK, spare_threads, threads_for
 
 
 def most_threads():
@@ -26,6 +26,15 @@ def test_large_work_gets_the_threads_back():
             assert most_threads() == 2
         assert most_threads() == 1
     assert most_threads() == 2
+
+
+def test_threads_are_spare_only_while_blas_is_held_and_within_the_users_limit():
+    with threads_for(0):
+        assert spare_threads() == 2
+        with threads_for(LARGE_WORK):
+            assert spare_threads() == 1
+    with threadpool_limits(1), threads_for(0):
+        assert spare_threads() == 1
 
 
 def test_a_solve_restores_the_threads_even_if_it_fails():

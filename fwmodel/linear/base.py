@@ -29,6 +29,11 @@ class LinearMap(ABC):
         return 10.0 * sum(self.shape)
 
     @property
+    def blas_cost(self) -> float:
+        """The part of `cost` that BLAS's threads may shorten."""
+        return self.cost
+
+    @property
     def stored_entries(self) -> float:
         """About how many entries `to_sparse` would hold; infinite if it should never be called."""
         return float(self.shape[0]) * self.shape[1]

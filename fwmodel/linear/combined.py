@@ -37,6 +37,10 @@ class Scaled(LinearMap):
         return self.inner.cost
 
     @property
+    def blas_cost(self) -> float:
+        return self.inner.blas_cost
+
+    @property
     def stored_entries(self) -> float:
         return self.inner.stored_entries
 
@@ -89,6 +93,10 @@ class Placed(LinearMap):
         return self.inner.cost
 
     @property
+    def blas_cost(self) -> float:
+        return self.inner.blas_cost
+
+    @property
     def stored_entries(self) -> float:
         return self.inner.stored_entries
 
@@ -133,6 +141,10 @@ class Chain(LinearMap):
     @property
     def cost(self) -> float:
         return self.outer.cost + self.inner.cost
+
+    @property
+    def blas_cost(self) -> float:
+        return self.outer.blas_cost + self.inner.blas_cost
 
     @property
     def stored_entries(self) -> float:
@@ -214,6 +226,10 @@ class Sum(LinearMap):
         return sum(part.cost for part in self.parts)
 
     @property
+    def blas_cost(self) -> float:
+        return sum(part.blas_cost for part in self.parts)
+
+    @property
     def stored_entries(self) -> float:
         return sum(part.stored_entries for part in self.parts)
 
@@ -251,6 +267,10 @@ class BlockDiagonal(LinearMap):
     @property
     def cost(self) -> float:
         return sum(part.cost for part in self.parts)
+
+    @property
+    def blas_cost(self) -> float:
+        return sum(part.blas_cost for part in self.parts)
 
     def diagonal(self) -> Array:
         return np.concatenate([part.diagonal() for part in self.parts])

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index, scale_rows
+from fwmodel.linear.bands import sparse_product
 from fwmodel.linear.base import LinearMap
 from fwmodel.linear.tiles import tiled_product
 
@@ -80,14 +81,18 @@ class Sparse(LinearMap):
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
 
     def apply(self, x: Array) -> Array:
-        return self.matrix @ x
+        return sparse_product(self.matrix, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._transposed @ y
+        return sparse_product(self._transposed, y)
 
     @property
     def cost(self) -> float:
         return 6.0 * (self.matrix.nnz + self.shape[0])
+
+    @property
+    def blas_cost(self) -> float:
+        return 0.0
 
     @property
     def stored_entries(self) -> float:
@@ -106,10 +111,10 @@ class Sparse(LinearMap):
         return self.matrix.tocsr()
 
     def column_energy(self, weights: Array) -> Array:
-        return self._squares.T @ weights
+        return sparse_product(self._squares.T, weights)
 
     def row_energy(self, weights: Array) -> Array:
-        return self._squares @ weights
+        return sparse_product(self._squares, weights)
 
     def diagonal(self) -> Array:
         return self.matrix.diagonal()

@@ -35,6 +35,10 @@ class AlongAxis(LinearMap):
         return self.inner.cost * self.before * self.after / BLAS3_SPEEDUP + 2.0 * sum(self.shape)
 
     @property
+    def blas_cost(self) -> float:
+        return self.cost if self.inner.blas_cost else 0.0
+
+    @property
     def stored_entries(self) -> float:
         return self.inner.stored_entries * self.before * self.after
 

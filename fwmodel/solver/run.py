@@ -45,7 +45,7 @@ class Outcome:
 def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: Monitor) -> Outcome:
     """`guess` may be infeasible, and NaN where nothing is known."""
     maps = [term.map for term in model.smooth.terms] + [coupling.map for coupling in model.couplings]
-    with threads_for(sum(linear_map.cost for linear_map in maps) + model.blocks.cost / 5):
+    with threads_for(sum(linear_map.blas_cost for linear_map in maps) + model.blocks.cost / 5):
         # Hints and vertices belong to the user's own variables, so only the default method may change them.
         is_default = isinstance(settings.rule, ParameterFree) and isinstance(
             settings.corrector, ProximalCorrector

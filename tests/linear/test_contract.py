@@ -113,6 +113,7 @@ def test_products(linear_map, matrix, batch):
     x, y = rng.normal(size=(matrix.shape[1], *batch)), rng.normal(size=(matrix.shape[0], *batch))
     x.flags.writeable = y.flags.writeable = False
     assert linear_map.shape == matrix.shape and linear_map.cost > 0
+    assert 0 <= linear_map.blas_cost <= linear_map.cost
     close(linear_map.apply(x), matrix @ x)
     close(linear_map.adjoint(y), matrix.T @ y)
     mostly_zero = (x.T * (np.arange(len(x)) % 100 == 1)).T
