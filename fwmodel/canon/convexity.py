@@ -38,13 +38,10 @@ class Pressure:
     def _trend(self, node: Node) -> Array:
         argument = node.argument
         trend = node.function.trend(*self.graph.interval(argument, self.lower))
-        if argument.products and not trend.all() and self.graph.has_nodes(argument):
-            # `interval` gives up on a large matrix, whose signs may be what makes the problem convex.
-            return (
-                node.function.trend(*self.graph.interval(argument.flattened(), self.lower))
-                if argument.stored_entries < np.inf
-                else trend
-            )
+        # `interval` gives up on a large matrix, whose signs may be what makes the problem convex.
+        is_hidden = argument.products and not trend.all() and self.graph.has_nodes(argument)
+        if is_hidden and argument.stored_entries < np.inf:
+            return node.function.trend(*self.graph.interval(argument.flattened(), self.lower))
         return trend
 
     def pass_down(self, to_variables: bool = False) -> list[Node]:

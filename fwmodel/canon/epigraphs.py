@@ -10,7 +10,7 @@ from fwmodel.canon.convexity import Pressure
 from fwmodel.canon.domains import domain_of
 from fwmodel.canon.forms import Form, stack
 from fwmodel.canon.graph import Condition, Cone, Graph, Undo
-from fwmodel.canon.indices import marked, probes
+from fwmodel.canon.indices import marked, mask_of, probes
 from fwmodel.canon.kinks import Abs, Largest, Pos
 from fwmodel.canon.ranges import Ranges, column_bounds
 
@@ -42,8 +42,7 @@ def _eliminate_once(graph: Graph, reserved: Index) -> bool:
     if all(part.form.is_selection for part in conditions):
         return False
     table = _table(graph, conditions)
-    is_open = np.zeros(graph.width, dtype=bool)
-    is_open[table.column[~table.is_bound]] = True
+    is_open = mask_of(table.column[~table.is_bound], graph.width)
     is_open &= graph.owner[: graph.width] == -1
     is_open[reserved] = False
     closed = [part.form.columns for part in graph.conditions if part.cone != Cone.NONPOSITIVE]
@@ -104,8 +103,7 @@ def _batches(graph: Graph, table: Table, sign: float, is_open: Mask, bounds: Ran
     is_limit &= (lowest == highest)[family[table.column]] & (family[table.column] >= 0)
     batches = []
     for kind in np.unique(kinds[table.column[is_limit]]):
-        chosen = np.zeros(graph.width, dtype=bool)
-        chosen[table.column[is_limit & (kinds[table.column] == kind)]] = True
+        chosen = mask_of(table.column[is_limit & (kinds[table.column] == kind)], graph.width)
         for is_tolerant in (True, False):
             # A limit may mention no other column of its batch. In a clash, the later Variable wins.
             mine = chosen[table.column]
@@ -132,8 +130,7 @@ def _replace(
     in_nodes: Mask,
 ) -> bool:
     columns, count = table.column[entries[:, 0]], entries.shape[1]
-    is_mine = np.zeros(graph.width, dtype=bool)
-    is_mine[columns] = True
+    is_mine = mask_of(columns, graph.width)
     starts = np.cumsum([0] + [part.form.size for part in conditions])
     slots = np.concatenate([part.slots for part in conditions])[table.row[entries]]
     sizes = np.abs(table.coefficient[entries])
@@ -164,8 +161,7 @@ def _replace(
     graph.label = graph.label_of(slots[0])
     is_capped = (is_mine[table.column] & (sign * table.coefficient > 0) & ~table.is_bound).any()
     largest, shares = _largest(graph, pieces, count, floor if is_floored else None, middle, bool(is_capped))
-    removed = np.zeros(starts[-1], dtype=bool)
-    removed[table.row[is_mine[table.column] & (sign * table.coefficient < 0)]] = True
+    removed = mask_of(table.row[is_mine[table.column] & (sign * table.coefficient < 0)], starts[-1])
     for condition, start in zip(conditions, starts):
         if (mine := removed[start : start + condition.form.size]).any():
             graph.replace_condition(condition, mine)

@@ -9,7 +9,7 @@ import numpy as np
 from fwmodel.arrays import Array, Index
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Condition, Cone, Graph, Undo
-from fwmodel.canon.indices import distinct, marked, runs_from
+from fwmodel.canon.indices import distinct, marked, mask_of, runs_from
 from fwmodel.canon.kinks import Kinked, Largest, Pos
 from fwmodel.canon.memberships import BallRows, ball_rows
 from fwmodel.canon.nodes import Node
@@ -210,9 +210,7 @@ def _collapse_points(graph: Graph) -> bool:
 
 def _collapse(graph: Graph, condition: Condition, ball: BallRows) -> None:
     points, width = marked(ball.levels <= 0), ball.form.size // ball.rows.size
-    removed = np.zeros(condition.form.size, dtype=bool)
-    removed[ball.rows[points]] = True
-    graph.replace_condition(condition, removed)
+    graph.replace_condition(condition, mask_of(ball.rows[points], condition.form.size))
     read = runs_from(points * width, np.full(points.size, width))
     slots = graph.require(Cone.ZERO, ball.form.take(read))
 

@@ -7,7 +7,7 @@ from fwmodel.canon import builders
 from fwmodel.canon.domains import LogOfFactor
 from fwmodel.canon.forms import Form
 from fwmodel.canon.graph import Condition, Cone, Graph, Undo
-from fwmodel.canon.indices import marked
+from fwmodel.canon.indices import marked, mask_of
 from fwmodel.canon.kinks import Abs, Kinked, Norm
 from fwmodel.canon.nodes import Node
 from fwmodel.errors import Infeasible
@@ -146,9 +146,7 @@ def _invert_once(graph: Graph, condition: Condition) -> bool:
         )
         graph.label = graph.label_of(condition.slots[rows])
         if inverted := _inverted(graph, node, -form.offset[rows] / scale, scale):
-            removed = np.zeros(form.size, dtype=bool)
-            removed[rows] = True
-            graph.replace_condition(condition, removed)
+            graph.replace_condition(condition, mask_of(rows, form.size))
             _require_instead(graph, node, condition.slots[rows], scale, *inverted)
             return True
     return False

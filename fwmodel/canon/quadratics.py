@@ -9,6 +9,7 @@ from fwmodel.arrays import Array
 from fwmodel.canon.convexity import faults_of
 from fwmodel.canon.forms import Form, add, stack
 from fwmodel.canon.graph import Cone, Graph
+from fwmodel.canon.indices import mask_of
 from fwmodel.canon.memo import up_to_transpose
 from fwmodel.canon.nodes import Node
 from fwmodel.canon.products import inner_product
@@ -28,8 +29,7 @@ def merge_quadratics(graph: Graph) -> None:
     suspects = [node for node in faults_of(graph) if _is_quadratic(graph, node)]
     if not suspects:
         return
-    is_suspect = np.zeros(graph.width, dtype=bool)
-    is_suspect[np.concatenate([node.columns for node in suspects])] = True
+    is_suspect = mask_of(np.concatenate([node.columns for node in suspects]), graph.width)
     graph.label = graph.label_of(suspects[0].slots)
 
     def merged(form: Form) -> Form:

@@ -153,6 +153,6 @@ def _growth(residuals: Array, previous: Array, iterations: int) -> Array:
     growth = np.where(residuals > 0.3 * previous, 8.0, np.where(residuals > 0.01 * previous, 5.0, 3.0))
     if iterations <= 1:
         growth = np.where(residuals < 0.3 * previous, np.where(previous < np.inf, 30.0, 3.0), growth)
-        return np.where(residuals >= 1e-3 * residuals.max(), growth, 1.0)
-    growth = np.minimum(growth, 10.0 if iterations <= 12 else 3.0 if iterations <= 40 else 1.5)
+    else:
+        growth = np.minimum(growth, 10.0 if iterations <= 12 else 3.0 if iterations <= 40 else 1.5)
     return np.where(residuals >= 1e-3 * residuals.max(), growth, 1.0)

@@ -10,7 +10,7 @@ from fwmodel.oracles.base import Face, Proximal
 from fwmodel.oracles.cells import is_polyhedral, row_count
 from fwmodel.oracles.restriction import has_full_curvature, resting, restrict
 from fwmodel.oracles.spectral import Spectral
-from fwmodel.smooth.terms import Images, QuadraticTerm
+from fwmodel.smooth.terms import Images, QuadraticTerm, Term
 from fwmodel.solver.box_qp.matrices import SparsePlusThin, Squared
 from fwmodel.solver.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
 from fwmodel.solver.hessian import Hessian
@@ -80,8 +80,7 @@ class WorkingSet:
         """For a move within the working set, whose columns are at hand as a rule."""
         changes = []
         for position, term in enumerate(point.objective.smooth.terms):
-            store, is_plain = self.hessian.layouts[position].store, not isinstance(term, QuadraticTerm)
-            change = store.apply(self.index, direction[self.index]) if is_plain else None
+            change = self._stored_product(position, term, direction[self.index])
             changes.append(term.image_change(direction) if change is None else change)
         return changes
 
@@ -90,10 +89,14 @@ class WorkingSet:
         values, images = x[self.index], []
         is_within = np.count_nonzero(values) == np.count_nonzero(x)
         for position, term in enumerate(objective.smooth.terms):
-            store, is_plain = self.hessian.layouts[position].store, not isinstance(term, QuadraticTerm)
-            product = store.apply(self.index, values) if is_plain and is_within else None
+            product = self._stored_product(position, term, values) if is_within else None
             images.append(term.image(x) if product is None else product + term.offset)
         return Point(objective, x, images, is_fresh=True)
+
+    def _stored_product(self, position: int, term: Term, values: Array) -> Array | None:
+        if isinstance(term, QuadraticTerm):
+            return None
+        return self.hessian.layouts[position].store.apply(self.index, values)
 
     def block(self, index: Index) -> Array:
         return (

@@ -101,6 +101,7 @@ TRAPS = {
     "stacked epigraphs": lambda x, y, t: minimize(t + fit(x), [cp.abs(x) <= y, y <= t]),
     "unused epigraph": lambda x, y, t: minimize(fit(x), [cp.norm(x) <= t]),
     "unweighted domain": lambda x, y, t: minimize(fit(x) - 0 * cp.sum(cp.sqrt(x - 0.1))),
+    "unweighted domain of rows": lambda x, y, t: minimize(fit(x) - 0 * cp.sum(cp.sqrt(A[:2] @ x - 1))),
     "bounded helper": lambda x, y, t: minimize(fit(y), [y == A[:N] @ x, y >= -0.1, y <= 1, *simplex(x)]),
     "helper in two rows": lambda x, y, t: minimize(fit(x), [y == A[:N] @ x, cp.sum(y) == 1]),
     "helper in a ball": lambda x, y, t: minimize(fit(x), [y == x - 0.2, cp.norm1(y) <= 0.3, *simplex(x)]),

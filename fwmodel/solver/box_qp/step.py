@@ -7,6 +7,7 @@ import numpy as np
 from fwmodel.arrays import EPSILON, Array
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.cells import Cell, is_polyhedral
+from fwmodel.solver.box_qp.matrices import SparsePlusThin
 from fwmodel.solver.box_qp.scaling import Curvature, minimize_on
 from fwmodel.solver.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Point
@@ -27,13 +28,11 @@ def cell_step(point: Point, working: WorkingSet, damping: float, is_late: Callab
             is_late
         )
     hessian, groups = working.hessian, None if working.is_dense else working.hessian.groups
-    matrix = (
-        working.matrix
-        if working.is_dense
-        else working.sparse_matrix()
-        if groups is None
-        else hessian.group_rows[1]
-    )
+    matrix: Array | SparsePlusThin | None
+    if working.is_dense:
+        matrix = working.matrix
+    else:
+        matrix = working.sparse_matrix() if groups is None else hessian.group_rows[1]
     if matrix is None:
         return None
     model = CellModel(working, Curvature(matrix, groups, working.metric, damping))
