@@ -17,6 +17,7 @@ from fwmodel.solver.stopping import allowed_gap
 STATUSES = {
     Ending.CONVERGED: cp.OPTIMAL,
     Ending.STALLED: cp.OPTIMAL_INACCURATE,
+    Ending.UNCONFIRMED: cp.OPTIMAL_INACCURATE,
     Ending.STOPPED: cp.USER_LIMIT,
     Ending.UNBOUNDED: cp.UNBOUNDED,
     Ending.INFEASIBLE: cp.INFEASIBLE,
@@ -57,6 +58,11 @@ def _message(model: Model, outcome: Outcome, monitor: Monitor, options: Options)
         )
     if outcome.ending == Ending.STALLED:
         return "Progress ended before the gap met the tolerance. Rescale the data, or pass a larger tol."
+    if outcome.ending == Ending.UNCONFIRMED:
+        return (
+            "Some columns are so nearly collinear that the estimated gap may be far too small. "
+            "Centre and scale the data, or pass a smaller tol."
+        )
     if outcome.ending == Ending.INFEASIBLE:
         return "Infeasible: no point meets all the constraints inside the objective's domain."
     if outcome.ending == Ending.UNBOUNDED:

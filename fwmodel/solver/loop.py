@@ -23,6 +23,7 @@ REFRESH_EVERY = 200
 class Ending(Enum):
     CONVERGED = auto()
     STALLED = auto()
+    UNCONFIRMED = auto()
     STOPPED = auto()
     UNBOUNDED = auto()
     INFEASIBLE = auto()

@@ -15,6 +15,7 @@ from fwmodel.solver.multipliers import Rounds
 from fwmodel.solver.objective import Objective, Point
 from fwmodel.solver.steps import ParameterFree, StepRule
 from fwmodel.solver.stopping import Goal, allowed_gap
+from fwmodel.solver.valleys import has_open_valley
 from fwmodel.solver.whitening import Whitening
 from fwmodel.threads import threads_for
 
@@ -88,13 +89,17 @@ def _solve(model: Model, guess: Array | None, settings: Settings, monitor: Monit
         if guess is not None and (model.couplings or not model.blocks.has_linear_oracle):
             x = off_the_edge(model, x, ordinary)
     objective = Objective(model.smooth, model.blocks, model.is_convex, ordinary)
+    tol = settings.gap_reduction or settings.tol
     if model.couplings:
-        tol = settings.gap_reduction or settings.tol
         run, standing = Rounds(model, objective, x, tol, monitor).solve(settings.rule, settings.corrector)
         value, violation, multipliers = standing.value, standing.violation, standing.multipliers
+        is_binding = standing.binding_rows(tol)
     else:
         run = _solve_plain(model, objective.at(x), settings, monitor)
-        value, violation, multipliers = run.point.value, 0.0, []
+        value, violation, multipliers, is_binding = run.point.value, 0.0, [], []
+    is_estimate = run.ending == Ending.CONVERGED and model.is_convex and not run.gap.is_proved
+    if is_estimate and has_open_valley(model, run.point.x, is_binding, tol):
+        run = replace(run, ending=Ending.UNCONFIRMED)
     if run.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED):
         return Outcome(run.ending)
     return Outcome(

@@ -14,10 +14,8 @@ from fwmodel.linear import Dense, LinearMap, Placed, Scaled, Sum
 from fwmodel.model import Coupling, Model
 from fwmodel.oracles.separable import Separable
 from fwmodel.smooth.terms import Term
+from fwmodel.solver.valleys import COLLINEAR, SINGULAR, Design
 
-MOST_WORK = 3e7
-# Singular values at unit columns: below the first the change pays, and below the second they count as zero.
-COLLINEAR, SINGULAR = 1e-3, 1e-13
 CANCELLED = 1e-5
 
 Part = TypeVar("Part", Term, Coupling)
@@ -34,25 +32,10 @@ class Whitening:
     @classmethod
     def of(cls, model: Model) -> "Whitening | None":
         """None if the model needs no such change, or if finding it would cost too much."""
-        parts: list[Term | Coupling] = [*model.smooth.terms, *model.couplings]
-        free, maps = _free_entries(model), [part.map for part in parts]
-        height = sum(linear_map.shape[0] for linear_map in maps)
-        is_affordable = height * free.size * (free.size + 10) <= MOST_WORK
-        if not (0 < free.size <= height and is_affordable) or any(
-            each.stored_entries == np.inf for each in maps
-        ):
+        free = _free_entries(model)
+        if not (design := Design.of(model, free)) or design.entries.size < free.size:
             return None
-        columns = np.vstack([linear_map.columns(free) for linear_map in maps])
-        offsets = np.concatenate([part.offset for part in parts])
-        # Neither the units of an entry nor those of a row may matter.
-        squares = columns**2
-        rows = np.sqrt(squares @ (1 / squares.sum(axis=0)))
-        is_read = rows > 0
-        columns, offsets = columns[is_read] / rows[is_read, None], offsets[is_read] / rows[is_read]
-        norms = np.linalg.norm(columns, axis=0)
-        if not (np.isfinite(norms).all() and norms.all() and len(columns) >= free.size):
-            return None
-        columns /= norms
+        _, columns, offsets, norms = design
         gram = columns.T @ columns
         is_collinear = np.linalg.eigvalsh(gram)[0] < COLLINEAR**2
         if is_collinear:

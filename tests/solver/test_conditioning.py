@@ -36,6 +36,36 @@ def test_a_cubic_in_raw_years(loss, tol):
     np.testing.assert_allclose(seen[-1], x.value, rtol=0.1)
 
 
+HOLDS = {
+    "one sign": lambda x, signs: [signs[0] * x[0] >= 0],
+    "all signs": lambda x, signs: [cp.multiply(signs, x) >= 0],
+    "row": lambda x, signs: [signs[:2] @ x[:2] >= 0],
+    "huge ball": lambda x, signs: [cp.norm(x) <= 1e20],
+}
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(("degree", "tol"), [(3, 1e-2), (4, 1e-6)])
+@pytest.mark.parametrize("hold", HOLDS)
+@pytest.mark.parametrize("loss", ["squares", "absolute", "largest"])
+def test_a_valley_that_a_slack_constraint_hides_is_never_wrongly_optimal(loss, hold, degree, tol):
+    x, target = cp.Variable(degree + 1), WAVE + 0.1 * np.random.default_rng(1).standard_normal(31)
+    centred = np.vander((YEARS - 2005) / 15, degree + 1)
+    expected = cp.Problem(cp.Minimize(LOSSES[loss](centred @ x - target))).solve(solver="CLARABEL")
+    signs = np.sign(np.polynomial.Polynomial(x.value[::-1], domain=[1990, 2020]).convert().coef[::-1])
+    objective = cp.Minimize(LOSSES[loss](np.vander(YEARS, degree + 1) @ x - target))
+    result = fw.solve(cp.Problem(objective, HOLDS[hold](x, signs)), tol=tol, max_iters=400, warm_start=False)
+    assert result.status != cp.OPTIMAL or result.value == pytest.approx(expected, rel=max(tol, 1e-5))
+
+
+def test_collinear_columns_that_cannot_cancel_leave_the_estimate_standing():
+    x, intercept, places = cp.Variable(14, nonneg=True), cp.Variable(), np.linspace(0, 1, 50)
+    peaks = np.exp(-((places[:, None] - np.linspace(0.3, 0.7, 14)) ** 2) / 0.05)
+    assert np.linalg.cond(peaks) > 1e7
+    residual = peaks @ x + intercept - (peaks[:, 3] + peaks[:, 10] + 0.01 * NOISE)
+    assert_solves(cp.Problem(cp.Minimize(cp.norm1(residual))), proved=False)
+
+
 @pytest.mark.parametrize("decades", [7, 9])
 def test_a_flat_valley_beside_bounds(decades):
     rng, x = np.random.default_rng(1), cp.Variable(20)
