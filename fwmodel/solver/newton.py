@@ -102,8 +102,10 @@ class Newton:
             subproblem = Subproblem(point, working, DEEP_DAMPING, 1.0)
             if subproblem.by_cells(point, DEEP_DAMPING, self.is_late):
                 size, segment = _line_search(point, subproblem)
-                if segment and size == 1:
-                    return max(point.value - segment.point(size).value, 0.0)
+                if segment:
+                    decrease = max(point.value - segment.point(size).value, 0.0)
+                    if size == 1:
+                        return decrease
         for damping in (LEAST_DAMPING, 1e-8):
             subproblem = Subproblem(point, working, damping, 1.0)
             is_solved = subproblem.by_faces(2, self.is_late) or subproblem.by_duality(2, self.is_late)

@@ -15,7 +15,7 @@ from fwmodel.solver.multipliers import Rounds
 from fwmodel.solver.objective import Objective, Point
 from fwmodel.solver.steps import ParameterFree, StepRule
 from fwmodel.solver.stopping import Goal, allowed_gap
-from fwmodel.solver.valleys import has_open_valley
+from fwmodel.solver.valleys import has_open_valley, newton_follows_valleys
 from fwmodel.solver.whitening import Whitening
 from fwmodel.threads import threads_for
 
@@ -99,7 +99,12 @@ def _solve(model: Model, guess: Array | None, settings: Settings, monitor: Monit
         value, violation, multipliers, is_binding = run.point.value, 0.0, [], []
     is_estimate = run.ending == Ending.CONVERGED and model.is_convex and not run.gap.is_proved
     if is_estimate and has_open_valley(model, run.point.x, is_binding, tol):
-        run = replace(run, ending=Ending.UNCONFIRMED)
+        if not newton_follows_valleys(model):
+            run = replace(run, ending=Ending.UNCONFIRMED)
+        elif not objective.is_nearly_singular and settings.gap_reduction is None:
+            objective.is_nearly_singular = True  # Newton's steps now pay for the factorization that sees it.
+            run = _solve_plain(model, run.point, settings, monitor)
+            value = run.point.value
     if run.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED):
         return Outcome(run.ending)
     return Outcome(

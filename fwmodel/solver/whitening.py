@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg import qr
 
 from fwmodel.arrays import Array, Index, length
 from fwmodel.linear import Dense, LinearMap, Placed, Scaled, Sum
 from fwmodel.model import Coupling, Model
 from fwmodel.oracles.separable import Separable
 from fwmodel.smooth.terms import Term
-from fwmodel.solver.valleys import COLLINEAR, SINGULAR, Design
+from fwmodel.solver.design import COLLINEAR, SINGULAR, Design, parts_of
+from fwmodel.solver.layout import MOST_COPIED_ENTRIES
 
 CANCELLED = 1e-5
 
@@ -33,11 +35,15 @@ class Whitening:
     def of(cls, model: Model) -> "Whitening | None":
         """None if the model needs no such change, or if finding it would cost too much."""
         free = _free_entries(model)
-        if not (design := Design.of(model, free)) or design.entries.size < free.size:
+        if sum(part.offset.size for part in parts_of(model)) * free.size > MOST_COPIED_ENTRIES:
             return None
-        _, columns, offsets, norms = design
-        gram = columns.T @ columns
-        is_collinear = np.linalg.eigvalsh(gram)[0] < COLLINEAR**2
+        if not (design := Design.of(model, free)) or design.entries.size > design.offsets.size:
+            return None
+        is_collinear = not design.is_well_above(COLLINEAR)
+        if is_collinear:
+            design = _without_dependent_columns(design)
+            is_collinear = not design.is_well_above(COLLINEAR)
+        free, columns, offsets, norms = design
         if is_collinear:
             left, values, right = np.linalg.svd(columns, full_matrices=False)
             if values[-1] < SINGULAR * values[0]:
@@ -45,7 +51,7 @@ class Whitening:
             basis = right.T / values
             centre = basis @ (-offsets @ left)
         else:
-            basis, centre = np.eye(free.size), np.linalg.solve(gram, -offsets @ columns)
+            basis, centre = np.eye(free.size), np.linalg.solve(columns.T @ columns, -offsets @ columns)
         # An exact fit keeps its offsets, since they show what counts as zero.
         is_cancelled = SINGULAR < length(columns @ centre + offsets) / np.float64(length(offsets)) < CANCELLED
         if not (is_collinear or is_cancelled):
@@ -91,3 +97,10 @@ def _free_entries(model: Model) -> Index:
         if isinstance(block, Separable) and not block.penalties:
             is_free[where] = (block.lower == -np.inf) & (block.upper == np.inf)
     return np.flatnonzero(is_free)
+
+
+def _without_dependent_columns(design: Design) -> Design:
+    """A column that others span exactly, as a full set of dummies spans an intercept, stays as it is."""
+    triangle, order = qr(design.columns, mode="r", pivoting=True)
+    kept = np.sort(order[np.abs(triangle.diagonal()) > SINGULAR])
+    return Design(design.entries[kept], design.columns[:, kept], design.offsets, design.norms[kept])

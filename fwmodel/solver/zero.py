@@ -14,6 +14,8 @@ from fwmodel.solver.scales import row_magnitudes
 VANISHED = 1e3 * EPSILON
 # How far a part that only approaches zero, such as a logistic loss on separable data, must have fallen.
 FALLEN = 1e-20
+# Unbounded entries can drift along a null direction. They enlarge a row by at most this factor.
+MOST_DRIFT = 1e6
 
 
 class Zero:
@@ -37,7 +39,7 @@ class Zero:
             uncancelled += value + float(np.abs(pull) @ magnitudes)
             if isinstance(term.function, AbsPower | PosPower | Huber | NormPower):
                 share = _nearly_vanished(term) if is_stuck else VANISHED
-                vanished += _vanished_rows(term, image, share * row_magnitudes(term.map, term.offset, reach))
+                vanished += _vanished_rows(term, image, share * _credible_magnitudes(term, point, reach))
                 vanished += float(np.abs(term.weights) @ term.function.value(4 * EPSILON * magnitudes))
             elif term.is_quadratic:
                 curvature = np.abs(term.hessian(image).diagonal())
@@ -48,6 +50,16 @@ class Zero:
             elif not isinstance(term, EnvelopeTerm):
                 vanished += min(value, FALLEN * _natural_size(term, self._first.images[position]))
         return 1.001 * vanished + (1e3 if is_stuck else 16) * EPSILON * uncancelled
+
+
+def _credible_magnitudes(term: Term, point: Point, reach: Array) -> Array:
+    objective, magnitudes = point.objective, row_magnitudes(term.map, term.offset, reach)
+    is_held = objective.upper - objective.lower <= MOST_DRIFT * reach
+    if is_held.all():
+        return magnitudes
+    forced = np.where(is_held, reach, np.abs(objective.clip(0 * reach)))
+    given = row_magnitudes(term.map, term.offset, forced).max()
+    return np.minimum(magnitudes, MOST_DRIFT * given) if given else magnitudes
 
 
 def _nearly_vanished(term: Term) -> float:

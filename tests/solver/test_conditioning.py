@@ -5,6 +5,7 @@ import warnings
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.sparse.linalg import aslinearoperator
 
 import fwmodel as fw
 from tests.checks import assert_solves, clarabel_value
@@ -56,6 +57,46 @@ def test_a_valley_that_a_slack_constraint_hides_is_never_wrongly_optimal(loss, h
     objective = cp.Minimize(LOSSES[loss](np.vander(YEARS, degree + 1) @ x - target))
     result = fw.solve(cp.Problem(objective, HOLDS[hold](x, signs)), tol=tol, max_iters=400, warm_start=False)
     assert result.status != cp.OPTIMAL or result.value == pytest.approx(expected, rel=max(tol, 1e-5))
+
+
+def trend_beside(kind, loss, degree):
+    """A residual in raw years and other columns, its variable, the optimum and the signs there."""
+    rng, height = np.random.default_rng(1), 1000 if kind == "many" else 62
+    years, others = np.resize(YEARS, height), rng.standard_normal((height, 80 if kind == "many" else 1))
+    others = {"dummies": np.resize(np.eye(2), (height, 2)), "opposites": others[:, :1] * [1, -1]}.get(
+        kind, others
+    )
+    target = np.resize(WAVE, height) + 0.1 * rng.standard_normal(height)
+    centred = np.hstack([np.vander((years - 2005) / 15, degree + 1), others])
+    x = cp.Variable(centred.shape[1])
+    expected = cp.Problem(cp.Minimize(LOSSES[loss](centred @ x - target))).solve(solver="CLARABEL")
+    signs = np.sign(np.polynomial.Polynomial(x.value[degree::-1], domain=[1990, 2020]).convert().coef[::-1])
+    x.value, raw = None, np.hstack([np.vander(years, degree + 1), others])
+    return (
+        (fw.operator(aslinearoperator(raw)) if kind == "operator" else raw) @ x - target,
+        x,
+        expected,
+        signs,
+    )
+
+
+@pytest.mark.parametrize("kind", ["dummies", "opposites", "operator", "many"])
+@pytest.mark.parametrize("loss", ["squares", "absolute"])
+def test_a_cubic_in_raw_years_beside_other_columns(loss, kind):
+    residual, _, expected, _ = trend_beside(kind, loss, 3)
+    result = fw.solve(cp.Problem(cp.Minimize(LOSSES[loss](residual))))
+    assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("kind", ["dummies", "opposites", "operator", "many"])
+@pytest.mark.parametrize("hold", ["one sign", "row"])
+@pytest.mark.parametrize("loss", ["huber", "absolute"])
+def test_other_columns_do_not_hide_a_valley(loss, hold, kind):
+    residual, x, expected, signs = trend_beside(kind, loss, 4)
+    constraints = HOLDS[hold](x, signs) + [x[-2:] >= 0] * (kind == "opposites")
+    result = fw.solve(cp.Problem(cp.Minimize(LOSSES[loss](residual)), constraints), max_iters=200)
+    assert result.status != cp.OPTIMAL or result.value == pytest.approx(expected, rel=1e-5)
 
 
 def test_collinear_columns_that_cannot_cancel_leave_the_estimate_standing():

@@ -1,0 +1,74 @@
+"""The columns that read some entries, as one small dense matrix in which collinearity can be measured."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fwmodel.arrays import Array, Index, Mask
+from fwmodel.linear import LinearMap
+from fwmodel.model import Coupling, Model
+from fwmodel.smooth.terms import Term
+from fwmodel.solver.layout import MOST_COPIED_ENTRIES
+
+MOST_WORK = 3e7
+# Singular values at unit columns: below the first there is a valley, and below the second they count as zero.
+COLLINEAR, SINGULAR = 1e-3, 1e-13
+
+
+class Design(NamedTuple):
+    """All the maps, one above the other, scaled so that no entry's or row's units matter."""
+
+    entries: Index
+    columns: Array
+    offsets: Array
+    norms: Array
+
+    @classmethod
+    def of(cls, model: Model, entries: Index, is_kept: list[Mask] | None = None) -> "Design | None":
+        """For those entries that a row reads; None if too many. `is_kept` masks each coupling's rows."""
+        parts = parts_of(model)
+        rows = [np.arange(part.offset.size) for part in parts]
+        if is_kept:
+            rows[-len(is_kept) :] = map(np.flatnonzero, is_kept)
+        if not (entries.size and (rows := _affordable(rows, entries.size))):
+            return None
+        columns = np.vstack([_block(part.map, chosen, entries) for part, chosen in zip(parts, rows)])
+        offsets = np.concatenate([part.offset[chosen] for part, chosen in zip(parts, rows)])
+        is_used = columns.any(axis=0)
+        columns = columns if is_used.all() else columns[:, is_used]
+        squares = columns**2
+        sizes = np.sqrt(squares @ (1 / squares.sum(axis=0)))
+        is_read = sizes > 0
+        columns, offsets = columns[is_read] / sizes[is_read, None], offsets[is_read] / sizes[is_read]
+        norms = np.linalg.norm(columns, axis=0)
+        if not (norms.size and np.isfinite(norms).all() and norms.all()):
+            return None
+        return cls(entries[is_used], columns / norms, offsets, norms)
+
+    def is_well_above(self, level: float) -> bool:
+        """A quick test that no singular value is as low as this. It cannot see below 10⁻⁶."""
+        height, width = self.columns.shape
+        return width <= height and np.linalg.eigvalsh(self.columns.T @ self.columns)[0] > max(level**2, 1e-12)
+
+
+def parts_of(model: Model) -> list[Term | Coupling]:
+    return [*model.smooth.terms, *model.couplings]
+
+
+def _affordable(rows: list[Index], width: int) -> list[Index]:
+    """All the rows, or a sample from the tall maps, or none. A valley shows in a sample too."""
+    height = sum(chosen.size for chosen in rows)
+    if height * width * (min(height, width) + 10) <= MOST_WORK:
+        return rows if height else []
+    quota = int(MOST_WORK / (width * (width + 10)))
+    if quota < 2 * width or sum(min(chosen.size, quota) for chosen in rows) > 4 * quota:
+        return []
+    rng = np.random.default_rng(0)
+    return [rng.choice(chosen, quota, replace=False) if chosen.size > quota else chosen for chosen in rows]
+
+
+def _block(linear_map: LinearMap, rows: Index, entries: Index) -> Array:
+    step = max(1, MOST_COPIED_ENTRIES // (4 * max(linear_map.shape)))
+    return np.hstack(
+        [linear_map.columns(entries[start : start + step])[rows] for start in range(0, entries.size, step)]
+    )
