@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import fwmodel as fw
-from fwmodel.canon import polytopes
+from fwmodel.canon.assembly import polytopes
 
 Feasible = tuple[cp.Variable, list[Any]]
 

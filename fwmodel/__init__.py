@@ -6,14 +6,14 @@ Importing it registers `problem.solve(method="fw")`. The public interface is `__
 import cvxpy
 
 from fwmodel import plot, steps
-from fwmodel.api import compile, solve, solve_method
+from fwmodel.api.calls import compile, solve, solve_method
+from fwmodel.api.result import Result
 from fwmodel.canon.losses import loss
 from fwmodel.canon.operators import operator
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
 from fwmodel.report.compare import compare
 from fwmodel.report.explain import explain
-from fwmodel.result import Result
 
 cvxpy.Problem.register_solve("fw", solve_method)
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 import fwmodel as fw
-from fwmodel.options import DEFAULTS, STEP_NAMES
-from fwmodel.solver.choice import CORRECTORS
+from fwmodel.api.options import DEFAULTS, STEP_NAMES
+from fwmodel.solver.correctors.choice import CORRECTORS
 
 ROOT = Path(__file__).parents[1]
 MANUAL = sorted((ROOT / "docs").glob("*.md"))

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import fwmodel as fw
-from fwmodel.canon.values import dense
+from fwmodel.canon.ir.values import dense
 from tests.canon.support import (
     COVARIANCE,
     WEIGHTS,

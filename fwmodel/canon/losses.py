@@ -6,9 +6,9 @@ import numpy as np
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.error import SolverError
 
-from fwmodel.canon.forms import Form
-from fwmodel.canon.graph import Graph
-from fwmodel.canon.values import Value, as_real
+from fwmodel.canon.ir.forms import Form
+from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.ir.values import Value, as_real
 from fwmodel.smooth.base import Curvature
 from fwmodel.smooth.formula import Formula
 

@@ -9,9 +9,9 @@ from cvxpy.error import SolverError
 from scipy.sparse.linalg import LinearOperator
 
 from fwmodel.arrays import Array
-from fwmodel.canon.affine import along, linear
-from fwmodel.canon.graph import Graph
-from fwmodel.canon.values import Value, dense
+from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.ir.values import Value, dense
+from fwmodel.canon.lowering.affine import along, linear
 from fwmodel.linear import Dense, LinearMap, Sparse
 from fwmodel.linear.distributed import Distributed, is_dask_array
 from fwmodel.linear.external import External, MatrixFree, Streamed, check_finite, is_ready_for_blas

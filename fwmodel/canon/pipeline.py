@@ -8,23 +8,28 @@ from typing import Any
 import numpy as np
 
 from fwmodel.arrays import Array, Index
-from fwmodel.canon.assembly import Assembly, assemble
-from fwmodel.canon.convexity import check_convexity
-from fwmodel.canon.domains import fold_pinned_roots, imply_bounds
-from fwmodel.canon.epigraphs import eliminate_epigraphs
-from fwmodel.canon.equalities import eliminate_equalities
-from fwmodel.canon.graph import Graph
-from fwmodel.canon.kinks import Kinked
-from fwmodel.canon.lifting import lift_kinks
-from fwmodel.canon.lowering import Lowered, lower
-from fwmodel.canon.monotone import fold_constant_runs, invert_rows, smooth_over_kinks, unwrap_objective
-from fwmodel.canon.oracle_sets import Oracles, given_sets
-from fwmodel.canon.polytopes import Method
-from fwmodel.canon.quadratics import factor_capped_quadratics, merge_quadratics
-from fwmodel.canon.ranges import Ranges, column_bounds, tidy_conditions
-from fwmodel.canon.ratios import Reciprocal, sign_denominators
-from fwmodel.canon.roots import roots_as_norms, smooth_nonconvex_norms
-from fwmodel.canon.signs import straighten_kinks, tighten_limits
+from fwmodel.canon.assembly.assemble import Assembly, assemble
+from fwmodel.canon.assembly.polytopes import Method
+from fwmodel.canon.ir.convexity import check_convexity
+from fwmodel.canon.ir.domains import Reciprocal, fold_pinned_roots, imply_bounds
+from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.ir.kinks import Kinked
+from fwmodel.canon.ir.ranges import Ranges, column_bounds, tidy_conditions
+from fwmodel.canon.lowering.oracle_sets import Oracles, given_sets
+from fwmodel.canon.lowering.walk import Lowered, lower
+from fwmodel.canon.presolve.epigraphs import eliminate_epigraphs
+from fwmodel.canon.presolve.equalities import eliminate_equalities
+from fwmodel.canon.presolve.lifting import lift_kinks
+from fwmodel.canon.presolve.monotone import (
+    fold_constant_runs,
+    invert_rows,
+    smooth_over_kinks,
+    unwrap_objective,
+)
+from fwmodel.canon.presolve.quadratics import factor_capped_quadratics, merge_quadratics
+from fwmodel.canon.presolve.ratios import sign_denominators
+from fwmodel.canon.presolve.roots import roots_as_norms, smooth_nonconvex_norms
+from fwmodel.canon.presolve.signs import straighten_kinks, tighten_limits
 from fwmodel.errors import Infeasible, NotConvex, Obstacle, UnsupportedProblem, refusal
 from fwmodel.model import Layer, Model, Wrapper
 from fwmodel.oracles.base import Block, Forces

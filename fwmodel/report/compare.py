@@ -8,13 +8,13 @@ from typing import Any
 
 import cvxpy as cp
 
-from fwmodel.options import STEP_NAMES, Options
+from fwmodel.api.log import step_name
+from fwmodel.api.options import STEP_NAMES, Options
 from fwmodel.report.comparison import Comparison
 from fwmodel.report.copies import freeze
-from fwmodel.report.progress import step_name
 from fwmodel.report.trial import FAILED, UNSUPPORTED, Row, summary
 from fwmodel.report.worker import Worker
-from fwmodel.solver.choice import CORRECTORS
+from fwmodel.solver.correctors.choice import CORRECTORS
 
 Entry = str | Mapping[str, Any] | Callable[..., Any]
 OURS = ("FW", "FWMODEL")

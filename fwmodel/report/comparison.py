@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 
 from fwmodel.report.axes import axes_or_new
-from fwmodel.report.tables import aligned, escaped, html_table, number, printable
 from fwmodel.report.trial import Row
+from fwmodel.tables import aligned, escaped, html_table, number, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

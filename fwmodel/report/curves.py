@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from fwmodel.api.result import Result
 from fwmodel.arrays import Array
 from fwmodel.hints import Hints
 from fwmodel.report.axes import axes_or_new
 from fwmodel.report.trial import Row
-from fwmodel.result import Result
 from fwmodel.solver.monitor import History
 
 if TYPE_CHECKING:

@@ -8,15 +8,15 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from fwmodel.api import compile_problem, hints_for
+from fwmodel.api.calls import compile_problem, hints_for
+from fwmodel.api.options import Options
+from fwmodel.api.outline import parts_of
+from fwmodel.canon.ir.text import Label, describe
 from fwmodel.canon.pipeline import Canonical
-from fwmodel.canon.text import Label, describe
 from fwmodel.errors import NotConvex, Obstacle, UnsupportedProblem
 from fwmodel.hints import Hints
-from fwmodel.options import Options
 from fwmodel.report.latex import typeset
-from fwmodel.report.outline import parts_of
-from fwmodel.report.tables import aligned, counted, escaped, html_table, printable
+from fwmodel.tables import aligned, counted, escaped, html_table, printable
 
 MOST_CONSTRAINTS = 8
 DEPTH = 8

@@ -5,7 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from fwmodel.canon.text import INVISIBLE, MOST_ARGUMENTS, atom_name, describe
+from fwmodel.canon.ir.text import INVISIBLE, MOST_ARGUMENTS, atom_name, describe
 
 SYMBOLS = {
     **{mark: "\\" + mark for mark in "_$%&#{} "},

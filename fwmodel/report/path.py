@@ -8,13 +8,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality
 
-from fwmodel.api import compile_problem, solve
+from fwmodel.api.calls import compile_problem, solve
+from fwmodel.api.options import Options
+from fwmodel.api.result import State
 from fwmodel.arrays import Array
 from fwmodel.canon.pipeline import Canonical
-from fwmodel.options import Options
 from fwmodel.report.axes import axes_or_new
 from fwmodel.report.copies import freeze, thaw
-from fwmodel.result import State
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.api import solve
+from fwmodel.api.calls import solve
 from fwmodel.errors import NotConvex, UnsupportedProblem
 from fwmodel.solver.monitor import History
 

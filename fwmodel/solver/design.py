@@ -8,7 +8,7 @@ from fwmodel.arrays import Array, Index, Mask
 from fwmodel.linear import LinearMap
 from fwmodel.model import Coupling, Model
 from fwmodel.smooth.terms import Term
-from fwmodel.solver.layout import MOST_COPIED_ENTRIES
+from fwmodel.solver.linsys.layout import MOST_COPIED_ENTRIES
 
 MOST_WORK = 3e7
 # Singular values at unit columns: below the first there is a valley, and below the second they count as zero.

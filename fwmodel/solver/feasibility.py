@@ -13,14 +13,14 @@ from fwmodel.oracles.base import Block
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.transformed import Rescaled
 from fwmodel.smooth.terms import Smooth
-from fwmodel.solver.choice import choose_corrector
-from fwmodel.solver.envelope import EnvelopeTerm
+from fwmodel.solver.correctors.choice import choose_corrector
 from fwmodel.solver.loop import Ending, Run, minimize
 from fwmodel.solver.monitor import Monitor
+from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Objective
 from fwmodel.solver.sizing import Sizing
 from fwmodel.solver.steps import ParameterFree
-from fwmodel.solver.stopping import Goal
+from fwmodel.solver.termination import Goal
 
 
 def shortfall(coupling: Coupling, argument: Array, stiffness: Array) -> Array:

@@ -8,14 +8,14 @@ import numpy as np
 from cvxpy.error import SolverError
 
 from fwmodel.solver.certificate import Linearization, linearize
-from fwmodel.solver.correctors import Corrector
+from fwmodel.solver.correctors.base import Corrector
+from fwmodel.solver.correctors.newton.method import Newton
 from fwmodel.solver.monitor import Monitor
-from fwmodel.solver.newton import Newton
 from fwmodel.solver.objective import Point
 from fwmodel.solver.rays import RayWatch
 from fwmodel.solver.segment import Segment
 from fwmodel.solver.steps import Step, StepRule
-from fwmodel.solver.stopping import Gap, Goal, Judge
+from fwmodel.solver.termination import Gap, Goal, Judge
 
 REFRESH_EVERY = 200
 

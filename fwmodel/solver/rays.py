@@ -4,7 +4,7 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.smooth.terms import Term
-from fwmodel.solver.envelope import EnvelopeTerm
+from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Point
 from fwmodel.solver.scales import row_magnitudes
 

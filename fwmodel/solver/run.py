@@ -6,15 +6,15 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.model import Model
-from fwmodel.solver.correctors import Corrector, ProximalCorrector
+from fwmodel.solver.correctors.base import Corrector, ProximalCorrector
 from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside, with_closed_roots
 from fwmodel.solver.feasibility import find_start
 from fwmodel.solver.loop import Ending, Run, minimize
 from fwmodel.solver.monitor import Monitor
-from fwmodel.solver.multipliers import Rounds
+from fwmodel.solver.multipliers.augmented_lagrangian import Rounds
 from fwmodel.solver.objective import Objective, Point
 from fwmodel.solver.steps import ParameterFree, StepRule
-from fwmodel.solver.stopping import Goal, allowed_gap
+from fwmodel.solver.termination import Goal, allowed_gap
 from fwmodel.solver.valleys import has_open_valley, newton_follows_valleys
 from fwmodel.solver.whitening import Whitening
 from fwmodel.threads import threads_for

@@ -9,7 +9,7 @@ from fwmodel.linear import LinearMap
 from fwmodel.smooth.elementwise import AbsPower, Log, PosPower, Power
 from fwmodel.smooth.matrix import TraceOf
 from fwmodel.smooth.terms import Term
-from fwmodel.solver.envelope import EnvelopeTerm
+from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 
 if TYPE_CHECKING:
     from fwmodel.solver.objective import Point

@@ -9,7 +9,7 @@ from fwmodel.oracles.cells import is_polyhedral
 from fwmodel.oracles.restriction import base_of
 from fwmodel.solver.certificate import FAR
 from fwmodel.solver.design import COLLINEAR, SINGULAR, Design
-from fwmodel.solver.layout import MOST_COPIED_ENTRIES
+from fwmodel.solver.linsys.layout import MOST_COPIED_ENTRIES
 
 
 def has_open_valley(model: Model, x: Array, is_binding: list[Mask], tol: float) -> bool:

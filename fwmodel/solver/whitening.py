@@ -16,7 +16,7 @@ from fwmodel.model import Coupling, Model
 from fwmodel.oracles.separable import Separable
 from fwmodel.smooth.terms import Term
 from fwmodel.solver.design import COLLINEAR, SINGULAR, Design, parts_of
-from fwmodel.solver.layout import MOST_COPIED_ENTRIES
+from fwmodel.solver.linsys.layout import MOST_COPIED_ENTRIES
 
 CANCELLED = 1e-5
 

@@ -13,7 +13,7 @@ from fwmodel.oracles.separable import Separable
 from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.smooth.grouped import NormPower
 from fwmodel.smooth.terms import Images, Term
-from fwmodel.solver.envelope import Envelope, EnvelopeTerm
+from fwmodel.solver.multipliers.envelope import Envelope, EnvelopeTerm
 
 # A prediction keeps this share of its distance from the end of its range, so that no row is forgotten.
 KEPT = 0.05

@@ -6,7 +6,7 @@ from fwmodel.arrays import EPSILON, Array
 from fwmodel.smooth.elementwise import AbsPower, Huber, PosPower
 from fwmodel.smooth.grouped import NormPower
 from fwmodel.smooth.terms import Term
-from fwmodel.solver.envelope import EnvelopeTerm
+from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Point
 from fwmodel.solver.scales import row_magnitudes
 

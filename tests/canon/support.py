@@ -4,8 +4,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from fwmodel.api import compile_problem
-from fwmodel.options import Options
+from fwmodel.api.calls import compile_problem
+from fwmodel.api.options import Options
 from tests.checks import assert_solves
 
 N = 5

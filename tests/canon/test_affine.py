@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from fwmodel.canon.affine import AFFINE_RULES
-from fwmodel.canon.forms import FEW_ENTRIES
-from fwmodel.canon.lowering import lower
+from fwmodel.canon.ir.forms import FEW_ENTRIES
+from fwmodel.canon.lowering.affine import AFFINE_RULES
+from fwmodel.canon.lowering.walk import lower
 from tests.canon.support import canonical, cases, minimize, normal
 
 pytestmark = pytest.mark.filterwarnings("ignore")

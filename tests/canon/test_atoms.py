@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fwmodel as fw
-from fwmodel.canon.lowering import RULES
+from fwmodel.canon.lowering.walk import RULES
 from tests.canon.support import COVARIANCE, WEIGHTS, A, N, b, c, cases, maximize, minimize, normal
 from tests.checks import assert_solves, clarabel_value
 

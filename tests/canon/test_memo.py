@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import fwmodel as fw
-from fwmodel.canon import lowering, memo, products, regions
+from fwmodel.canon.assembly import regions
+from fwmodel.canon.ir import memo, products
+from fwmodel.canon.lowering import walk as lowering
 from tests.canon.support import N, c, canonical, cases, fit, maximize, minimize, normal, simplex
 from tests.checks import assert_solves
 

@@ -10,9 +10,10 @@ import pytest
 import scipy.sparse as sp
 
 import fwmodel as fw
-from fwmodel.api import compile_problem
-from fwmodel.canon import memo, reduction
-from fwmodel.options import Options
+from fwmodel.api.calls import compile_problem
+from fwmodel.api.options import Options
+from fwmodel.canon.assembly import reduction
+from fwmodel.canon.ir import memo
 from tests.checks import assert_solves
 
 DATA = np.random.default_rng(0)

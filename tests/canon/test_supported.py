@@ -7,9 +7,11 @@ import cvxpy as cp
 import pytest
 from cvxpy.atoms.atom import Atom
 
-from fwmodel.canon import epigraphs, equalities, graph, quadratics, regions
-from fwmodel.canon.constraints import CONSTRAINT_RULES
-from fwmodel.canon.lowering import RULES
+from fwmodel.canon.assembly import regions
+from fwmodel.canon.ir import graph
+from fwmodel.canon.lowering.constraints import CONSTRAINT_RULES
+from fwmodel.canon.lowering.walk import RULES
+from fwmodel.canon.presolve import epigraphs, equalities, quadratics
 from tests.canon.support import COVARIANCE, N, c, canonical, fit, minimize
 
 PAGE = (Path(__file__).parents[2] / "docs" / "supported.md").read_text(encoding="utf-8")

@@ -8,8 +8,8 @@ import pytest
 import scipy.sparse as sp
 
 import fwmodel as fw
-from fwmodel.api import compile_problem
-from fwmodel.options import Options
+from fwmodel.api.calls import compile_problem
+from fwmodel.api.options import Options
 from fwmodel.oracles.birkhoff import Birkhoff
 from fwmodel.oracles.polytope import Polytope
 from tests.checks import assert_solves, clarabel_value

@@ -8,9 +8,9 @@ import scipy.sparse as sp
 from benchmarks import routes
 from benchmarks.problems import HARDER, QUICK_SIZES, STANDARD, completion, correlated
 from fwmodel.linear import Dense
-from fwmodel.solver.box_qp.matrices import Batch, Single
-from fwmodel.solver.box_qp.program import Program
-from fwmodel.solver.layout import ColumnStore
+from fwmodel.solver.correctors.newton.box_qp.program import Program
+from fwmodel.solver.linsys.layout import ColumnStore
+from fwmodel.solver.linsys.matrices import Batch, Single
 from tests.checks import assert_solves, clarabel_value
 
 

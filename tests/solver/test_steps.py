@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import fwmodel as fw
-from fwmodel.options import STEP_NAMES
+from fwmodel.api.options import STEP_NAMES
 from tests.checks import assert_solves
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

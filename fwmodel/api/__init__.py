@@ -1,0 +1,1 @@
+"""The public calls, from checking options to storing values."""

@@ -1,0 +1,191 @@
+"""The public calls: `solve`, `compile`, and the method behind `problem.solve(method="fw")`."""
+
+import time
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.lin_ops.lin_utils import ID_COUNTER
+
+from fwmodel.api.log import Progress
+from fwmodel.api.options import Options
+from fwmodel.api.outcomes import result_of, revalued
+from fwmodel.api.result import Result, State
+from fwmodel.api.stepping import step_rule
+from fwmodel.api.writeback import objective_at, write_back
+from fwmodel.arrays import Array
+from fwmodel.canon.assembly.reduction import reduced
+from fwmodel.canon.pipeline import Canonical, canonicalize
+from fwmodel.errors import UnsupportedProblem
+from fwmodel.hints import Hints
+from fwmodel.solver.correctors.choice import choose_corrector
+from fwmodel.solver.forces import dual_forces
+from fwmodel.solver.monitor import Monitor, Observer, Record
+from fwmodel.solver.run import Settings, solve_model
+from fwmodel.threads import threads_for
+
+
+def solve(problem: cp.Problem, **options: Any) -> Result:
+    """Solve a CVXPY problem, fill in its values, duals and status, and return a Result.
+
+    docs/reference.md lists the options.
+    """
+    started = time.perf_counter()
+    chosen = Options.read(options)
+    try:
+        canonical = compile_problem(problem, chosen)
+    except UnsupportedProblem as refusal:
+        # Another solver would ignore the sets that oracles give.
+        if chosen.fallback is None or chosen.oracles:
+            raise
+        return _fall_back(problem, chosen, refusal, started)
+    with np.errstate(all="ignore"), threads_for(0):
+        return _solve(problem, canonical, chosen, started)
+
+
+def solve_method(problem: cp.Problem, *positional: Any, **options: Any) -> float:
+    if positional:
+        raise TypeError(f'method="fw" takes options by name only, but got {positional!r}.')
+    return solve(problem, **options).value
+
+
+class CompiledModel:
+    """A problem that fwmodel has accepted, with default options. Each solve reads its Parameters again."""
+
+    def __init__(self, problem: cp.Problem, options: dict[str, Any]) -> None:
+        self.problem, self._options = problem, options
+
+    def __repr__(self) -> str:
+        entries = sum(variable.size for variable in self.problem.variables())
+        parts = [f"{entries} entries", f"{len(self.problem.constraints)} constraints"]
+        parts += [f"{name}={value!r}" for name, value in self._options.items()]
+        return f"CompiledModel({', '.join(parts)})"
+
+    def __getstate__(self) -> tuple[dict[str, Any], int]:
+        return vars(self), ID_COUNTER.count
+
+    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
+        vars(self).update(state[0])
+        # CVXPY numbers its objects from one in each process, so new ones would collide with the problem's.
+        ID_COUNTER.count = max(ID_COUNTER.count, state[1])
+
+    @property
+    def hints(self) -> Hints | None:
+        """For the Parameters' current values. None if presolve finds the problem infeasible."""
+        options = Options.read(self._options)
+        canonical = compile_problem(self.problem, options)
+        return hints_for(canonical, options) if canonical.assembly else None
+
+    def solve(self, **options: Any) -> Result:
+        return solve(self.problem, **{**self._options, **options})
+
+
+def compile(problem: cp.Problem, **options: Any) -> CompiledModel:
+    """Check that fwmodel takes the problem, without solving it. The options become the model's defaults."""
+    chosen = Options.read(options)
+    try:
+        compile_problem(problem, chosen)
+    except cp.error.ParameterError:
+        pass  # Parameters may get their values later.
+    except UnsupportedProblem:
+        if chosen.fallback is None:
+            raise
+    return CompiledModel(problem, options)
+
+
+def compile_problem(problem: cp.Problem, options: Options) -> Canonical:
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
+    with np.errstate(all="ignore"), threads_for(0):
+        return canonicalize(problem, options.nonconvex, options.oracles, options.corrective)
+
+
+def hints_for(canonical: Canonical, options: Options) -> Hints:
+    return Hints(canonical.model, options.nu, options.holder_constant, int(options.seed))
+
+
+def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started: float) -> Result:
+    compile_time = time.perf_counter() - started
+    if canonical.assembly is None:
+        message = f"Infeasible: {canonical.emptiness}."
+        result = Result(
+            cp.INFEASIBLE, canonical.lowered.sense * np.inf, solve_time=compile_time, message=message
+        )
+        write_back(problem, result, _cleared(canonical), [], compile_time)
+        if options.verbose:
+            Progress(canonical, options, options.corrective, compile_time).close(result)
+        return result
+
+    model, hints = reduced(canonical.model), hints_for(canonical, options)
+    deadline = np.inf if options.time_limit is None else started + options.time_limit
+    monitor = Monitor(model, np.inf, deadline, _observers(canonical, options))
+    corrector = choose_corrector(options.corrective, model, monitor.is_late)
+    monitor.max_iters = corrector.max_iters if options.max_iters is None else options.max_iters
+    settings = Settings(
+        step_rule(options, hints, model),
+        corrector,
+        options.tol,
+        options.gap_reduction,
+        int(options.seed),
+    )
+    progress = Progress(canonical, options, corrector.name, compile_time) if options.verbose else None
+    monitor.observers += [progress] if progress else []
+    reported = None
+    try:
+        outcome = solve_model(model, canonical.guess() if options.warm_start else None, settings, monitor)
+        variables, duals, decomposition = _cleared(canonical), [], None
+        if outcome.point and outcome.x is not None:
+            variables, decomposition = canonical.variables(outcome.x), corrector.decomposition(outcome.point)
+            if canonical.lowered.duals:
+                duals = canonical.duals(outcome.x, *dual_forces(model, outcome))
+        result = replace(
+            result_of(model, outcome, monitor, options, time.perf_counter() - started), hints=hints
+        )
+        if result.status != cp.OPTIMAL and outcome.violation and canonical.has_stand_ins:
+            result = revalued(result, objective_at(problem, variables), model.sense)
+        if decomposition:
+            vertices = [dict(canonical.variables(vertex)) for vertex in decomposition[0]]
+            result = replace(result, vertices=vertices, weights=decomposition[1])
+        write_back(problem, result, variables, duals, compile_time)
+        reported = result
+    finally:
+        if progress:
+            progress.close(reported)
+    if monitor.interrupted:
+        raise KeyboardInterrupt
+    if result.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
+        warnings.warn(f"Solution may be inaccurate. {result.message}", UserWarning, stacklevel=3)
+    return result
+
+
+def _cleared(canonical: Canonical) -> list[tuple[Any, Any]]:
+    return [(unknown.variable, None) for unknown in canonical.lowered.unknowns]
+
+
+def _observers(canonical: Canonical, options: Options) -> list[Observer]:
+    callback = options.callback
+    if callback is None:
+        return []
+
+    def observe(record: Record, x: Array, vertex: Array) -> object:
+        point, corner = (lambda at=at: dict(canonical.variables(at)) for at in (x, vertex))
+        return callback(
+            State(record.iteration, record.value, record.gap, record.time, record.step, point, corner)
+        )
+
+    return [observe]
+
+
+def _fall_back(problem: cp.Problem, options: Options, refusal: UnsupportedProblem, started: float) -> Result:
+    assert options.fallback
+    name = options.fallback.upper()
+    cause = refusal.obstacles[0] if refusal.obstacles else refusal
+    message = f"fwmodel used the fallback solver {name}, because of {cause}"
+    warnings.warn(message, UserWarning, stacklevel=3)
+    problem.solve(solver=name, verbose=options.verbose)
+    iterations, seconds = max(problem.solver_stats.num_iters or 0, 0), time.perf_counter() - started
+    return Result(
+        problem.status, problem.value, iterations=iterations, solve_time=seconds, message=message, solver=name
+    )

@@ -1,0 +1,96 @@
+"""The options of a solve, checked before any work is done."""
+
+import difflib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from cvxpy import installed_solvers
+
+from fwmodel.solver.correctors.choice import CORRECTORS
+
+STEP_NAMES = ("parameter_free", "holder", "short", "open_loop", "nesterov", "exact", "ghadimi")
+
+
+@dataclass(frozen=True)
+class Options:
+    tol: float = 1e-6
+    gap_reduction: float | None = None
+    step: Any = "parameter_free"
+    corrective: str = "auto"
+    nonconvex: bool = False
+    nu: float | None = None
+    holder_constant: float | None = None
+    oracles: Mapping[Any, Callable[..., Any]] | None = None
+    fallback: str | None = None
+    warm_start: bool = True
+    max_iters: int | None = None
+    time_limit: float | None = None
+    verbose: bool = False
+    callback: Callable[..., Any] | None = None
+    seed: int = 0
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> "Options":
+        for name, value in given.items():
+            if name not in CHECKS:
+                close = difflib.get_close_matches(name, CHECKS, 1)
+                hint = f" Did you mean {close[0]!r}?" if close else ""
+                hint = (
+                    " To use that solver where fwmodel cannot, pass fallback=." if name == "solver" else hint
+                )
+                raise TypeError(f"fwmodel has no option {name!r}.{hint} The options are {', '.join(CHECKS)}.")
+            is_valid, expected = CHECKS[name]
+            if not (value is None and DEFAULTS[name] is None) and not is_valid(value):
+                raise ValueError(f"{name}={value!r} is not valid. It must be {expected}.")
+        return cls(**given)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_count(value: Any) -> bool:
+    return _is_number(value) and value >= 0 and (isinstance(value, Integral) or float(value).is_integer())
+
+
+def _is_step(value: Any) -> bool:
+    return value in STEP_NAMES if isinstance(value, str) else callable(value) and not isinstance(value, type)
+
+
+def _is_solver(value: Any) -> bool:
+    return isinstance(value, str) and value.upper() in installed_solvers()
+
+
+def _one_of(names: Any) -> str:
+    return "one of " + ", ".join(map(repr, names))
+
+
+FLAG = (
+    lambda value: isinstance(value, bool | np.bool_) or (isinstance(value, int) and value in (0, 1)),
+    "True or False",
+)
+SHARE = (lambda value: _is_number(value) and 0 < value < 1, "a number above 0 and below 1")
+CHECKS: dict[str, tuple[Callable[[Any], Any], str]] = {
+    "tol": SHARE,
+    "gap_reduction": SHARE,
+    "step": (_is_step, f"{_one_of(STEP_NAMES)}, or a step rule: an object that can be called with a Segment"),
+    "corrective": (lambda value: isinstance(value, str) and value in CORRECTORS, _one_of(CORRECTORS)),
+    "nonconvex": FLAG,
+    "nu": (lambda value: _is_number(value) and 0 < value <= 1, "a number above 0 and at most 1"),
+    "holder_constant": (lambda value: _is_number(value) and 0 < value < np.inf, "a positive, finite number"),
+    "oracles": (
+        lambda value: isinstance(value, Mapping) and all(map(callable, value.values())),
+        "a dict from Variables to functions",
+    ),
+    "fallback": (_is_solver, "one of the names in cvxpy.installed_solvers()"),
+    "warm_start": FLAG,
+    "max_iters": (_is_count, "a whole number, 0 or more"),
+    "time_limit": (lambda value: _is_number(value) and value >= 0, "a number of seconds, 0 or more"),
+    "verbose": FLAG,
+    "callback": (callable, "a function of one argument"),
+    "seed": (_is_count, "a whole number, 0 or more"),
+}
+DEFAULTS = {field.name: field.default for field in fields(Options)}

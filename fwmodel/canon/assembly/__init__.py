@@ -1,0 +1,1 @@
+"""Naming the sets, and splitting the graph into f, g and h."""

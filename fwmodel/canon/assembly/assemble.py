@@ -1,0 +1,240 @@
+"""Split a presolved graph into f, g and h."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwmodel.arrays import Array, Index
+from fwmodel.canon.assembly.polytopes import Method, place_polytopes
+from fwmodel.canon.assembly.regions import Reader, Territory
+from fwmodel.canon.assembly.regularizers import Regularizers, Summand
+from fwmodel.canon.assembly.terms import Assembler, joined_quadratics
+from fwmodel.canon.ir.forms import Form, stack
+from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.ir.indices import marked
+from fwmodel.canon.ir.kinks import Kinked, is_euclidean, l1_penalty
+from fwmodel.canon.ir.memberships import Piece, Report, constraint_pieces, passing_to
+from fwmodel.canon.ir.ranges import Rows, collect, drop_redundant
+from fwmodel.model import Model
+from fwmodel.oracles.base import Block, Forces, Role
+from fwmodel.oracles.groups import Groups
+from fwmodel.oracles.product import Product
+from fwmodel.oracles.separable import Separable
+from fwmodel.smooth.terms import Smooth
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """x[i] is column order[i]. `readers` take g's forces, and `reports` h's multipliers."""
+
+    model: Model
+    order: Index
+    readers: list[Reader]
+    reports: list[Report]
+
+
+def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> Assembly:
+    """`given` holds the sets that the user supplied as oracles."""
+    bounds, groups = collect(graph)
+    groups = [drop_redundant(graph, rows, bounds.least, bounds.most) for rows in groups]
+    pieces, smooth_rows = constraint_pieces(graph)
+    territory = Territory(graph, bounds)
+    for columns, block in given:
+        territory.claim_whole(columns, block)
+    pieces, groups = place_polytopes(territory, pieces, groups, method)
+    pieces, groups = _place_sets(territory, pieces, groups)
+
+    summands, linear = _summands(graph)
+    regularizers = Regularizers(territory, linear)
+    kinked = [summand for summand in summands if isinstance(summand.node.function, Kinked)]
+    smooth = [summand for summand in summands if not isinstance(summand.node.function, Kinked)]
+    pieces += _place_kinks(regularizers, kinked)
+    territory.enclose(pieces)
+    groups += _homeless_bounds(territory)
+    is_coupled = bool(pieces or smooth_rows or any(rows.form.size for rows in groups))
+    loss = None if is_coupled or linear.any() else _sole_loss(territory, smooth)
+
+    def stays_in_f(summand: Summand) -> bool:
+        # With a curved penalty in g, the oracle's answers would not be vertices of the set.
+        return summand is loss or (method == Method.VERTICES and _is_over_bounded(territory, summand))
+
+    smooth = [left for part in smooth if (left := part if stays_in_f(part) else regularizers.absorb(part))]
+
+    _fix_unread(territory)
+    blocks, order = _blocks(regularizers)
+    if groups:
+        lower, upper = territory.lower.copy(), territory.upper.copy()
+        lower[order], upper[order] = blocks.extent()
+        pieces += [
+            _as_piece(graph, rows)
+            for group in groups
+            if (rows := drop_redundant(graph, group, lower, upper)).form.size
+        ]
+    for condition in smooth_rows:
+        below = Separable(np.full(condition.form.size, -np.inf), np.zeros(condition.form.size))
+        pieces.append(
+            Piece(below, condition.form, True, graph.label_of(condition.slots), passing_to(condition.slots))
+        )
+
+    assembler = Assembler(graph, order)
+    nested = graph.descendants(
+        *(summand.node.argument for summand in smooth), *(part.form for part in smooth_rows)
+    )
+    model = Model(
+        Smooth(
+            tuple(map(assembler.term, joined_quadratics(graph, smooth))),
+            linear[order],
+            float(graph.objective.offset[0]) + regularizers.constant,
+        ),
+        blocks,
+        tuple(
+            assembler.coupling(piece.block, piece.form, piece.is_constraint, piece.label) for piece in pieces
+        ),
+        tuple(assembler.barriers(nested + [summand.node for summand in smooth])),
+    )
+
+    def read_bounds(forces: Forces, values: Array, pulls: Array) -> None:
+        bounds.report(forces[Role.BOUNDS], pulls)
+
+    return Assembly(model, order, [read_bounds, *territory.readers], [piece.report for piece in pieces])
+
+
+def _place_sets(
+    territory: Territory, pieces: list[Piece], groups: list[Rows]
+) -> tuple[list[Piece], list[Rows]]:
+    """Sets that bound their columns go first, since a bounded g gives a proved gap."""
+    groups = [rows for rows in groups if rows.form.size]
+    listed = groups.pop(0) if groups and not groups[0].form.products else None
+    left = []
+    for piece in pieces:
+        is_placed, listed = territory.place_semidefinite(piece, listed)
+        left += [] if is_placed else [piece]
+    if listed and listed.form.size:
+        listed = territory.place_budgets(listed, only_bounded=True)
+    left = [piece for piece in left if not territory.place_ball(piece)]
+    left = [piece for piece in left if not territory.place_ellipsoid(piece)]
+    if listed and listed.form.size:
+        listed = territory.place_budgets(listed, only_bounded=False)
+    left = [piece for piece in left if not territory.place_as_it_is(piece)]
+    return left, ([listed] if listed and listed.form.size else []) + groups
+
+
+def _summands(graph: Graph) -> tuple[list[Summand], Array]:
+    """The objective's nonlinear parts, and its linear coefficients by column."""
+    coefficients = np.zeros(graph.width)
+    graph.objective.pull_back(np.ones(1), coefficients)
+    summands = []
+    for node in (graph.nodes[position] for position in graph.nodes_in(graph.objective)):
+        summand = Summand(node, coefficients[node.columns])
+        summands.append(summand.subset(summand.weights != 0) if node.is_divisible else summand)
+        coefficients[node.columns] = 0.0
+    return summands, coefficients
+
+
+def _place_kinks(regularizers: Regularizers, kinked: list[Summand]) -> list[Piece]:
+    """Group and spectral penalties need their columns to themselves, so they choose first."""
+    territory, left = regularizers.territory, []
+    groups = [
+        summand
+        for summand in kinked
+        if is_euclidean(summand.node.function) and summand.node.argument.is_relabeling
+    ]
+    if len(groups) > 1 and territory.place_as_it_is(_group_penalty(territory.graph, groups)):
+        kinked = [summand for summand in kinked if summand not in groups]
+    for summand in sorted(kinked, key=lambda summand: summand.node.function.width == 1):
+        is_entrywise = summand.node.function.width == 1
+        if rest := regularizers.absorb(summand) if is_entrywise else summand:
+            node = rest.node
+            assert isinstance(node.function, Kinked)
+            label = territory.graph.label_of(node.slots)
+            piece = Piece(
+                node.function.penalty(rest.weights), node.argument, False, label, passing_to(node.slots)
+            )
+            left += [piece] if is_entrywise or not territory.place_as_it_is(piece) else []
+    return left
+
+
+def _group_penalty(graph: Graph, summands: list[Summand]) -> Piece:
+    """Euclidean norms of any lengths, as one block."""
+    nodes, weights = [part.node for part in summands], np.concatenate([part.weights for part in summands])
+    counts = np.concatenate([np.full(node.columns.size, node.function.width) for node in nodes])
+    slots, form = np.concatenate([node.slots for node in nodes]), stack([node.argument for node in nodes])
+    return Piece(
+        Groups(l1_penalty(weights, weights), counts), form, False, graph.label_of(slots), passing_to(slots)
+    )
+
+
+def _homeless_bounds(territory: Territory) -> list[Rows]:
+    """Bounds on the columns of a block that cannot hold them."""
+    groups = []
+    for columns in (region.columns for region in territory.regions if not region.takes_bounds):
+        columns = columns[np.isfinite(territory.lower[columns]) | np.isfinite(territory.upper[columns])]
+        if columns.size:
+            groups.append(Rows(Form.of(columns), territory.bounds.subset(columns)))
+    return groups
+
+
+def _sole_loss(territory: Territory, smooth: list[Summand]) -> Summand | None:
+    """A distance to a point over a bounded set is the loss, and stays in f, though g could take it."""
+    if not smooth or not all(
+        summand.is_uniformly_convex and not territory.graph.has_nodes(summand.node.argument)
+        for summand in smooth
+    ):
+        return None
+    return smooth[0] if _is_over_bounded(territory, smooth[0]) else None
+
+
+def _is_over_bounded(territory: Territory, summand: Summand) -> bool:
+    columns = summand.node.argument.cols
+    is_bounded = np.array([region.is_bounded for region in territory.regions] + [False])[
+        territory.home[columns]
+    ]
+    return bool((is_bounded | (territory.upper - territory.lower < np.inf)[columns]).all())
+
+
+def _fix_unread(territory: Territory) -> None:
+    """A column that only bounds mention would cost the proof of optimality, by being unbounded."""
+    graph = territory.graph
+    is_unread = (graph.owner[: graph.width] == -1) & (territory.home < 0)
+    is_unread[graph.objective.columns] = False
+    for form in [node.argument for node in graph.nodes] + [
+        part.form for part in graph.conditions if not part.form.is_selection or part.layout
+    ]:
+        is_unread[form.columns] = False
+    if (unread := marked(is_unread)).size:
+        nearest = np.clip(0.0, territory.lower[unread], territory.upper[unread])
+        territory.lower[unread] = territory.upper[unread] = nearest
+
+
+def _blocks(regularizers: Regularizers) -> tuple[Product, Index]:
+    territory = regularizers.territory
+    parts = [
+        (region.columns, region.build(regularizers.base(region.columns))) for region in territory.regions
+    ]
+    rest = marked((territory.graph.owner[: territory.graph.width] == -1) & (territory.home < 0))
+    if rest.size:
+        base = regularizers.base(rest)
+        # Entries with a linear oracle, with a level set, and with neither are certified in different ways.
+        kinds = np.where(
+            base.held, regularizers.exponent[rest], -1.0 - ((regularizers.up + regularizers.down)[rest] > 0)
+        )
+        for kind in np.unique(kinds)[::-1]:
+            columns = rest[kinds == kind]
+            parts.append((columns, base if columns.size == rest.size else regularizers.base(columns)))
+    parts.sort(key=lambda part: part[0][0])
+    order = np.concatenate([rest[:0]] + [columns for columns, _ in parts])
+    return Product([block for _, block in parts]), order
+
+
+def _as_piece(graph: Graph, rows: Rows) -> Piece:
+    """A finite limit goes into the offset, where it shows the row's scale."""
+    least, most = rows.ranges.least, rows.ranges.most
+    limit = np.where(np.abs(least) < np.abs(most), least, most)
+    block = Separable(least - limit, most - limit)
+    return Piece(
+        block,
+        rows.form.shifted(-limit),
+        True,
+        graph.label_of(rows.ranges.slots.max(axis=0)),
+        lambda pull, values, pulls: rows.ranges.report(pull, pulls),
+    )

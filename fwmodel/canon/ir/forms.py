@@ -1,0 +1,346 @@
+"""Affine functions of numbered columns. A column is a variable's entry, or a nonlinear node's output."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+import scipy.sparse as sp
+
+from fwmodel.arrays import EPSILON, Array, Index, Mask
+from fwmodel.canon.ir.indices import is_distinct, is_full, is_rising, is_whole, marked, mask_of, runs_from
+from fwmodel.linear import Dense, Diagonal, LinearMap, Placed, Sparse, Sum, compose, gather
+
+Entries = tuple[Index, Index, Array]
+Product = tuple[LinearMap, Index]
+
+NO_INDEX = np.zeros(0, dtype=np.int64)
+NO_ENTRIES: Entries = (NO_INDEX, NO_INDEX, np.zeros(0))
+FEW_ENTRIES = 2_000
+FEW_SPARSE_ENTRIES = 200_000
+SMALL_MATRIX = 40_000
+
+
+class Form:
+    """offset + the listed entries + Σ map·x[columns]. Never changed once built.
+
+    Entries are sorted by row, with no repeats and no zeros. Large maps stay as products, uncopied.
+    """
+
+    def __init__(
+        self, offset: Array, entries: Entries = NO_ENTRIES, products: Sequence[Product] = ()
+    ) -> None:
+        self.offset, self.products, self.size = offset, tuple(products), offset.size
+        self.rows, self.cols, self.vals = entries
+
+    @classmethod
+    def of(cls, columns: Index) -> "Form":
+        form = cls(np.zeros(columns.size), (np.arange(columns.size), columns, np.ones(columns.size)))
+        form.is_selection = True
+        return form
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.cols.size or self.products)
+
+    @cached_property
+    def is_selection(self) -> bool:
+        """Whether each row reads exactly one column."""
+        return not self.products and self.size > 0 and is_whole(self.rows, self.size)
+
+    @cached_property
+    def is_relabeling(self) -> bool:
+        """Whether each row reads one column of its own."""
+        return self.is_selection and is_distinct(self.cols)
+
+    @cached_property
+    def counts(self) -> Index:
+        """The listed entries in each row."""
+        return np.bincount(self.rows, minlength=self.size)
+
+    @cached_property
+    def columns(self) -> Index:
+        """The columns that are read, with repeats."""
+        return (
+            np.concatenate([self.cols, *(cols for _, cols in self.products)]) if self.products else self.cols
+        )
+
+    def rows_with(self, entries: Mask) -> Mask:
+        """Which rows hold any of these listed entries."""
+        return mask_of(self.rows[entries], self.size)
+
+    def value(self, values: Array) -> Array:
+        return self.offset + self.linear_value(values)
+
+    def linear_value(self, values: Array) -> Array:
+        total = np.bincount(self.rows, self.vals * values[self.cols], self.size).astype(float, copy=False)
+        for linear_map, columns in self.products:
+            total += linear_map.apply(values[columns])
+        return total
+
+    def pull_back(self, pull: Array, total: Array) -> None:
+        """Add the adjoint at `pull` to `total`, which has one entry per column."""
+        np.add.at(total, self.cols, self.vals * pull[self.rows])
+        for linear_map, columns in self.products:
+            total[columns] += linear_map.adjoint(pull)
+
+    def shifted(self, shift: Array | float) -> "Form":
+        return self.with_offset(self.offset + shift)
+
+    def with_offset(self, offset: Array) -> "Form":
+        return Form(offset, (self.rows, self.cols, self.vals), self.products)
+
+    def only(self, kept: Mask) -> "Form":
+        """Without the listed entries that are not `kept`."""
+        return Form(self.offset, (self.rows[kept], self.cols[kept], self.vals[kept]), self.products)
+
+    def __neg__(self) -> "Form":
+        return self.scaled(-1.0)
+
+    def __add__(self, other: "Form") -> "Form":
+        return add([self, other])
+
+    def __sub__(self, other: "Form") -> "Form":
+        return add([self, -other])
+
+    def scaled(self, scale: Array | float) -> "Form":
+        if isinstance(scale, np.ndarray):
+            vals = self.vals * scale[self.rows]
+        elif scale == 1:
+            return self
+        else:
+            vals = self.vals * scale
+        products = [
+            (compose(Diagonal(np.zeros(self.size) + scale), part), cols) for part, cols in self.products
+        ]
+        form = Form(
+            self.offset * scale, (self.rows, self.cols, vals), products if products and np.any(scale) else ()
+        )
+        return form if is_full(vals) else form.only(vals != 0)
+
+    def take(self, index: Index) -> "Form":
+        """The chosen rows."""
+        if is_whole(index, self.size):
+            return self
+        if not index.size:
+            return Form(self.offset[index])
+        if self.is_selection:
+            return Form(self.offset[index], (np.arange(index.size), self.cols[index], self.vals[index]))
+        if 16 * index.size > self.size:
+            counts = self.counts[index]
+            starts = self.counts.cumsum()[index] - counts
+        else:  # A loop over single rows must not read all the rows each time.
+            starts = self.rows.searchsorted(index)
+            counts = self.rows.searchsorted(index, side="right") - starts
+        picked = runs_from(starts, counts)
+        entries = np.arange(index.size).repeat(counts), self.cols[picked], self.vals[picked]
+        if not self.products:
+            return Form(self.offset[index], entries)
+        parts, products = [entries], []
+        for linear_map, columns in self.products:
+            if index.size * linear_map.stored_entries <= FEW_ENTRIES * self.size or index.size == 1:
+                parts.append(_entries_of(linear_map.rows(index), columns))
+            else:
+                products.append((compose(gather(index, self.size), linear_map), columns))
+        return _built(self.offset[index], parts, products)
+
+    def repeated(self, index: Index) -> "Form":
+        """Like `take`, but a long row that is taken many times, as in x − mean(x), is stored once."""
+        if (
+            index.size > self.size
+            and self.cols.size > 8
+            and self.counts[index].sum() > FEW_SPARSE_ENTRIES + 8 * (index.size + self.cols.size)
+        ):
+            return self.mapped(gather(index, self.size))
+        return self.take(index)
+
+    def spread(self, target: Index, size: int) -> "Form":
+        """Row i is added to row target[i] of a form with `size` rows."""
+        if size == self.size and is_rising(target):
+            return self
+        products = []
+        if self.products:
+            scatter = Sparse(gather(target, size).matrix.T)
+            products = [(compose(scatter, linear_map), columns) for linear_map, columns in self.products]
+        entries = _merged([(target[self.rows], self.cols, self.vals)])
+        return _built(np.bincount(target, self.offset, size), [entries], products)
+
+    def total(self, weights: Array | None = None) -> "Form":
+        """The weighted sum of the rows."""
+        vals = self.vals if weights is None else self.vals * weights[self.rows]
+        parts = [(np.zeros(vals.size, dtype=np.int64), self.cols, vals)]
+        weights = np.ones(self.size) if weights is None else weights
+        for linear_map, columns in self.products:
+            parts.append((np.zeros(columns.size, dtype=np.int64), columns, linear_map.adjoint(weights)))
+        return Form(np.array([weights @ self.offset]), _merged(parts))
+
+    def sums(self, width: int) -> "Form":
+        """The sum of each run of `width` rows."""
+        return (
+            self.total()
+            if width == self.size
+            else self.spread(np.arange(self.size) // width, self.size // width)
+        )
+
+    def mapped(self, outer: LinearMap) -> "Form":
+        if outer.shape[0] == 1:
+            return self.total(outer.adjoint(np.ones(1)))
+        products = [(compose(outer, inner), columns) for inner, columns in self.products]
+        if self.is_relabeling:
+            products.append((compose(outer, Diagonal(self.vals)), self.cols))
+        elif self.cols.size:
+            columns, places = np.unique(self.cols, return_inverse=True)
+            inner = _matrix_map(self.rows, places, self.vals, (self.size, columns.size))
+            products.append((compose(outer, inner), columns))
+        return _built(
+            outer.apply(self.offset) if np.count_nonzero(self.offset) else np.zeros(outer.shape[0]),
+            [],
+            products,
+        )
+
+    def flattened(self) -> "Form":
+        """With its products written out as entries."""
+        if not self.products:
+            return self
+        parts = [(self.rows, self.cols, self.vals)] + [_flat(*product) for product in self.products]
+        return Form(self.offset, _merged(parts))
+
+    @property
+    def stored_entries(self) -> float:
+        return self.cols.size + sum(linear_map.stored_entries for linear_map, _ in self.products)
+
+    def substituted(self, place: Index, definition: "Form") -> "Form":
+        """With row place[j] of `definition` for each column j where place[j] ≥ 0."""
+        hit = place[self.cols] >= 0
+        touched = [(place[columns] >= 0).any() for _, columns in self.products]
+        kept = [product for product, is_touched in zip(self.products, touched) if not is_touched]
+        parts = [Form(self.offset, (self.rows[~hit], self.cols[~hit], self.vals[~hit]), kept)]
+        if hit.any():
+            rows, sources, vals = self.rows[hit], place[self.cols[hit]], self.vals[hit]
+            if definition.products and not is_distinct(sources):
+                parts.append(
+                    definition.mapped(_matrix_map(rows, sources, vals, (self.size, definition.size)))
+                )
+            else:
+                parts.append(definition.take(sources).scaled(vals).spread(rows, self.size))
+        for (linear_map, columns), is_touched in zip(self.products, touched):
+            if is_touched:
+                parts.append(Form.of(columns).substituted(place, definition).mapped(linear_map))
+        total = add(parts)
+        # What cancellation leaves of a limit has no meaningful sign, and could pass for infeasibility.
+        moved = np.abs(self.vals[hit] * definition.offset[place[self.cols[hit]]])
+        noise = 16 * EPSILON * np.bincount(self.rows[hit], moved, self.size)
+        return total.with_offset(np.where(np.abs(total.offset) < noise, 0.0, total.offset))
+
+    def to_map(self, position: Index, width: int) -> LinearMap:
+        """The linear part as a map on `width` entries, where column j is entry position[j]."""
+        parts = [_placed(linear_map, position[columns], width) for linear_map, columns in self.products]
+        if self.is_relabeling:
+            parts.append(_placed(Diagonal(self.vals), position[self.cols], width))
+        elif self.cols.size or not parts:
+            parts.append(_matrix_map(self.rows, position[self.cols], self.vals, (self.size, width)))
+        linear_map = parts[0] if len(parts) == 1 else Sum(parts)
+        is_small = self.size * width <= SMALL_MATRIX and linear_map.stored_entries < np.inf
+        return Dense(linear_map.to_dense()) if is_small and self.products else linear_map
+
+
+def add(forms: Sequence[Form]) -> Form:
+    offset = forms[0].offset
+    for form in forms[1:]:
+        offset = offset + form.offset
+    live = [form for form in forms if not form.is_constant]
+    if len(live) == 1:
+        return live[0].with_offset(offset)
+    products: dict[bytes, Product] = {}
+    for linear_map, columns in (product for form in live for product in form.products):
+        if (key := columns.tobytes()) in products:
+            linear_map = Sum([products[key][0], linear_map])
+            entries = linear_map.shape[0] * linear_map.shape[1]
+            if linear_map.stored_entries < np.inf and (
+                entries <= SMALL_MATRIX or linear_map.cost > 8 * entries
+            ):
+                linear_map = Dense(linear_map.to_dense())
+        products[key] = linear_map, columns
+    return _built(offset, [(form.rows, form.cols, form.vals) for form in live], list(products.values()))
+
+
+def stack(forms: Sequence[Form]) -> Form:
+    """The forms' rows, one form after the other."""
+    if len(forms) == 1:
+        return forms[0]
+    if sum(len(form.products) for form in forms) > 8:
+        forms = [form.flattened() if form.stored_entries <= 1e6 else form for form in forms]
+    ends = [0, *accumulate(form.size for form in forms)]
+    rows = np.concatenate([form.rows + start for form, start in zip(forms, ends)])
+    entries = (
+        rows,
+        np.concatenate([form.cols for form in forms]),
+        np.concatenate([form.vals for form in forms]),
+    )
+    products = [
+        (compose(Sparse(gather(np.arange(start, start + form.size), ends[-1]).matrix.T), linear_map), columns)
+        for form, start in zip(forms, ends)
+        for linear_map, columns in form.products
+    ]
+    return Form(np.concatenate([form.offset for form in forms]), entries, products)
+
+
+def interleave(forms: Sequence[Form]) -> Form:
+    """Row 0 of each form, then row 1 of each, and so on."""
+    return stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T.ravel())
+
+
+def _built(offset: Array, parts: list[Entries], products: list[Product]) -> Form:
+    """Products that are small, or very sparse, become entries, where presolve can see their pattern."""
+    kept = []
+    for linear_map, columns in products:
+        stored, (height, width) = linear_map.stored_entries, linear_map.shape
+        is_sparse = stored <= min(FEW_SPARSE_ENTRIES, 8 * (height + width), 0.1 * height * width)
+        if height == 1 or stored <= FEW_ENTRIES or is_sparse or (len(products) > 8 and stored <= 1e6):
+            parts.append(_flat(linear_map, columns))
+        else:
+            kept.append((linear_map, columns))
+    parts = [part for part in parts if part[0].size]
+    return Form(offset, NO_ENTRIES if not parts else parts[0] if len(parts) == 1 else _merged(parts), kept)
+
+
+def _flat(linear_map: LinearMap, columns: Index) -> Entries:
+    height, width = linear_map.shape
+    if height > 1 and height * width > SMALL_MATRIX and not isinstance(linear_map, Dense):
+        return _entries_of(linear_map.to_sparse(), columns)
+    matrix = linear_map.adjoint(np.ones(1))[None] if height == 1 else linear_map.to_dense()
+    rows, places = np.nonzero(matrix)
+    return rows, columns[places], matrix[rows, places]
+
+
+def _entries_of(matrix: sp.csr_array, columns: Index) -> Entries:
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return _merged([(rows, columns[matrix.indices], matrix.data)])
+
+
+def _merged(parts: Sequence[Entries]) -> Entries:
+    rows, cols, vals = parts[0] if len(parts) == 1 else (np.concatenate(arrays) for arrays in zip(*parts))
+    keys = (rows.astype(np.int64, copy=False) << 32) + cols
+    if not is_rising(keys):
+        order = np.argsort(keys, kind="stable")
+        keys, vals = keys[order], vals[order]
+        firsts = marked(np.concatenate([[True], keys[1:] != keys[:-1]]))
+        if firsts.size < keys.size:
+            sums = np.add.reduceat(vals, firsts)
+            # What cancellation leaves over has no meaningful sign.
+            vals = np.where(np.abs(sums) < 4 * EPSILON * np.add.reduceat(np.abs(vals), firsts), 0.0, sums)
+        rows, cols = rows[order[firsts]], cols[order[firsts]]
+    return (rows, cols, vals) if is_full(vals) else (rows[vals != 0], cols[vals != 0], vals[vals != 0])
+
+
+def _matrix_map(rows: Index, places: Index, vals: Array, shape: tuple[int, int]) -> LinearMap:
+    if shape[0] * shape[1] <= max(SMALL_MATRIX, 5 * vals.size):
+        matrix = np.zeros(shape)
+        matrix[rows, places] = vals
+        return Dense(matrix)
+    starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
+    return Sparse(sp.csr_array((vals.copy(), places.copy(), starts), shape=shape))
+
+
+def _placed(linear_map: LinearMap, index: Index, width: int) -> LinearMap:
+    return linear_map if is_whole(index, width) else Placed(linear_map, index, width)

@@ -1,0 +1,237 @@
+"""Linear conditions, collected by meaning: bounds on columns, and distinct rows with two limits each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fwmodel.arrays import EPSILON, Array, Index, Mask
+from fwmodel.canon.ir.forms import Form, stack
+from fwmodel.canon.ir.graph import UNUSED_SLOT, Condition, Cone, Graph
+from fwmodel.canon.ir.indices import is_distinct, marked, probes
+from fwmodel.errors import Infeasible
+
+# Limits that cross by less than this, relative to their size, are taken to meet.
+SLACK = 1e-9
+MOST_WRITTEN_OUT = 20_000_000
+SAMPLED_ROWS = 8
+
+
+@dataclass
+class Ranges:
+    """least ≤ quantity ≤ most. For each end: the slot of the row that set it, and that row's coefficient."""
+
+    least: Array
+    most: Array
+    slots: Index
+    coefficients: Array
+
+    @classmethod
+    def open(cls, size: int) -> "Ranges":
+        numbers, slots = np.empty((4, size)), np.empty((2, size), dtype=np.int32)
+        numbers[0], numbers[1], numbers[2:], slots[:] = -np.inf, np.inf, 1.0, UNUSED_SLOT
+        return cls(numbers[0], numbers[1], slots, numbers[2:])
+
+    def tighten(
+        self, items: Index, coefficients: Array, offsets: Array, slots: Index, is_equality: bool | Mask
+    ) -> None:
+        """Add the rows coefficient·quantity[item] + offset ≤ 0, or = 0. Of equal limits, the first stands."""
+        limits = 0.0 - offsets / coefficients
+        for side, (ends, tightest) in enumerate(((self.least, np.maximum), (self.most, np.minimum))):
+            rows = marked((coefficients > 0 if side else coefficients < 0) | is_equality)[::-1]
+            if rows.size:
+                chosen, offered = items[rows], limits[rows]
+                before = ends[chosen]
+                tightest.at(ends, chosen, offered)
+                wins = (offered == ends[chosen]) & (offered != before)
+                rows, chosen = rows[wins], chosen[wins]
+                self.slots[side][chosen], self.coefficients[side][chosen] = slots[rows], coefficients[rows]
+
+    def settle(self, graph: Graph) -> None:
+        crossed = marked((self.least > self.most) | (self.least == np.inf) | (self.most == -np.inf))
+        if crossed.size:
+            least, most = self.least[crossed], self.most[crossed]
+            apart = ~(least - most < SLACK * (np.abs(least) + np.abs(most)) + 1e-15)
+            if apart.any():
+                slots = self.slots[:, crossed[apart][0]]
+                labels = [str(graph.label_of(np.array([slot]))) for slot in slots if slot != UNUSED_SLOT]
+                raise Infeasible(f"no point meets {' and '.join(dict.fromkeys(labels))}")
+            self.most[crossed] = least
+
+    def subset(self, items: Index) -> "Ranges":
+        return Ranges(
+            self.least[items], self.most[items], self.slots.take(items, 1), self.coefficients.take(items, 1)
+        )
+
+    def report(self, force: Array, pulls: Array) -> None:
+        """Turn the Lagrangian's derivative in each quantity into the multiplier of the row that holds it."""
+        for side, pressed in enumerate((force < 0, force > 0)):
+            if (items := marked(pressed)).size:
+                pulls[self.slots[side][items]] += force[items] / self.coefficients[side][items]
+
+
+@dataclass
+class Rows:
+    """`form`, which has no offset, within `ranges`."""
+
+    form: Form
+    ranges: Ranges
+
+    def subset(self, rows: Index) -> "Rows":
+        return Rows(self.form.take(rows), self.ranges.subset(rows))
+
+
+def is_linear(graph: Graph, condition: Condition) -> bool:
+    return condition.cone != Cone.SEMIDEFINITE and not graph.has_nodes(condition.form)
+
+
+def column_bounds(graph: Graph) -> Ranges:
+    bounds = Ranges.open(graph.width)
+    for condition in graph.conditions:
+        form = condition.form
+        if condition.cone != Cone.SEMIDEFINITE and not form.products:
+            alone = (form.counts[form.rows] == 1) & (graph.owner[form.cols] < 0)
+            if not (rows := form.rows[alone]).size:
+                continue
+            bounds.tighten(
+                form.cols[alone],
+                form.vals[alone],
+                form.offset[rows],
+                condition.slots[rows],
+                condition.cone == Cone.ZERO,
+            )
+    return bounds
+
+
+def collect(graph: Graph) -> tuple[Ranges, list[Rows]]:
+    """The bounds, and the other linear rows: those with listed entries together, then each large product."""
+    bounds, listed, groups = column_bounds(graph), [], []
+    bounds.settle(graph)
+    for condition in graph.conditions:
+        if not is_linear(graph, condition):
+            continue
+        if condition.form.products:
+            groups.append(_distinct(graph, [condition]))
+            continue
+        counts = condition.form.counts
+        if not counts.all():
+            _check_constant(graph, condition.subset(marked(counts == 0)))
+        if counts.max() > 1:
+            listed.append(condition.subset(marked(counts > 1)))
+    return bounds, ([_distinct(graph, listed)] if listed else []) + groups
+
+
+def tidy_conditions(graph: Graph) -> None:
+    """Drop rows with an infinite limit, and write out matrices that are sparse or repeat their rows."""
+    tidied = []
+    for condition in graph.conditions:
+        if condition.cone == Cone.NONPOSITIVE and not np.isfinite(condition.form.offset).all():
+            if (condition.form.offset == np.inf).any():
+                raise Infeasible(f"no point meets {graph.label_of(condition.slots)}")
+            condition = condition.subset(marked(np.isfinite(condition.form.offset)))
+        if condition.form.products and is_linear(graph, condition):
+            condition = _written_out(graph, condition)
+        tidied += [condition] * bool(condition.form.size)
+    # Of a cone that an attribute and a constraint both name, the constraint stays, to get the dual.
+    graph.conditions = list({_identity(condition): condition for condition in tidied}.values())
+
+
+def _identity(condition: Condition) -> object:
+    form = condition.form
+    if not (condition.layout and form.is_selection and np.abs(form.vals - 1).max() <= 4 * EPSILON):
+        return condition
+    return condition.layout, form.cols.tobytes(), (form.offset + 0.0).tobytes()
+
+
+def _written_out(graph: Graph, condition: Condition) -> Condition:
+    form = condition.form
+    if form.stored_entries == np.inf:
+        return condition
+    first, second = (form.linear_value(probe) for probe in probes(graph.width, 2))
+    kinds = np.unique(first + 1j * second, return_inverse=True)[1]
+    kept = np.sort(np.unique(kinds + 1j * form.offset, return_index=True)[1])
+    if 2 * kept.size > form.size:
+        kept = np.arange(form.size)
+    if form.stored_entries * kept.size / form.size > MOST_WRITTEN_OUT:
+        return condition
+    if form.stored_entries * kept.size / form.size > 2e5:
+        sample = form.take(kept[:: kept.size // 3 + 1]).flattened()
+        if sample.cols.size > 0.3 * sample.size * max(columns.size for _, columns in form.products):
+            return condition
+    graph.notes["duplicate rows merged"] += form.size - kept.size
+    return Condition(condition.cone, form.take(kept).flattened(), condition.slots[kept])
+
+
+def _check_constant(graph: Graph, condition: Condition) -> None:
+    offset = condition.form.offset
+    broken = marked((np.abs(offset) if condition.cone == Cone.ZERO else offset) > SLACK)
+    if broken.size:
+        raise Infeasible(f"no point meets {graph.label_of(condition.slots[broken])}")
+
+
+def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
+    """Rows are multiples of each other when their values at random points are."""
+    form = stack([condition.form for condition in conditions])
+    slots = np.concatenate([condition.slots for condition in conditions])
+    is_equality = np.concatenate([np.full(part.slots.size, part.cone == Cone.ZERO) for part in conditions])
+    live = items = firsts = np.arange(form.size)
+    coefficients = np.ones(form.size)
+    if form.size > 1 and (form.products or not is_distinct(form.cols)):
+        scale, key, check = (form.linear_value(probe) for probe in probes(graph.width, 3))
+        if not scale.all():
+            _check_constant(graph, conditions[0].subset(marked(scale == 0)))
+            live = marked(scale)
+        key, check = key / scale, check / scale
+        live = live[np.argsort(key[live], kind="stable")]
+        is_new = np.ones(live.size, dtype=bool)
+        is_new[1:] = (
+            np.abs(np.diff(key[live])) + np.abs(np.diff(check[live]))
+            > 2e-14 * (np.abs(key) + np.abs(check))[live[1:]]
+        )
+        leaders = np.minimum.reduceat(live, marked(is_new))[np.cumsum(is_new) - 1] if live.size else live
+        if not form.products:
+            leaders = np.where(_are_multiples(form, live, leaders), leaders, live)
+        firsts, items = np.unique(leaders, return_inverse=True)
+        coefficients = scale[live] / scale[leaders]
+        graph.notes["duplicate rows merged"] += live.size - firsts.size
+    ranges = Ranges.open(firsts.size)
+    ranges.tighten(items, coefficients, form.offset[live], slots[live], is_equality[live])
+    ranges.settle(graph)
+    linear = form.take(firsts)
+    return Rows(linear.with_offset(np.zeros(firsts.size)), ranges)
+
+
+def _are_multiples(form: Form, rows: Index, others: Index) -> Mask:
+    """Entry by entry, since random points miss a coefficient that is tiny beside the others in its row."""
+    agree = form.counts[rows] == form.counts[others]
+    pairs = marked(agree & (rows != others))
+    first, second = form.take(rows[pairs]), form.take(others[pairs])
+    ratios = first.vals / second.vals
+    leading = ratios[np.searchsorted(first.rows, first.rows)]
+    differs = (first.cols != second.cols) | (np.abs(ratios - leading) > 1e-13 * np.abs(leading))
+    agree[pairs[first.rows[differs]]] = False
+    return agree
+
+
+def drop_redundant(graph: Graph, rows: Rows, lower: Array, upper: Array) -> Rows:
+    """Without the rows that hold all over the box. A row that holds nowhere on it ends the solve."""
+    ranges = rows.ranges
+    if rows.form.products and rows.form.size > SAMPLED_ROWS and rows.form.stored_entries > 20_000:
+        # Writing a matrix out costs a hundred products. A few rows tell whether that may pay.
+        sample = np.linspace(0, rows.form.size - 1, SAMPLED_ROWS).astype(np.int64)
+        least, most = graph.interval(rows.form.take(sample), lower, upper)
+        if ((least < ranges.least[sample]) | (most > ranges.most[sample])).any():
+            return rows
+    least, most = graph.interval(rows.form, lower, upper)
+    for side, (miss, limit) in enumerate(
+        ((ranges.least - most, ranges.least), (least - ranges.most, ranges.most))
+    ):
+        if (missed := marked(miss > 0)).size:
+            form = rows.form.take(missed).flattened()
+            corner = np.where((form.vals > 0) == side, lower[form.cols], upper[form.cols])
+            noise = 64 * EPSILON * np.bincount(form.rows, np.abs(form.vals * corner), form.size)
+            missed = missed[miss[missed] > SLACK * np.abs(limit[missed]) + noise + 1e-15]
+        if missed.size:
+            raise Infeasible(f"no point within the bounds meets {graph.label_of(ranges.slots[side, missed])}")
+    needed = marked((least < ranges.least) | (most > ranges.most))
+    graph.notes["redundant rows dropped"] += rows.form.size - needed.size
+    return rows if needed.size == rows.form.size else rows.subset(needed)

@@ -1,0 +1,112 @@
+"""Rules for the constraints. Each adds its conditions, and returns how to read its dual from the pulls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fwmodel.arrays import Array
+from fwmodel.canon.ir.forms import Form, interleave
+from fwmodel.canon.ir.graph import Cone, Graph
+from fwmodel.canon.ir.indices import marked
+from fwmodel.canon.ir.kinks import Abs, Norm
+from fwmodel.canon.ir.values import (
+    Complex,
+    Refused,
+    Value,
+    as_real,
+    broadcast,
+    imaginary_part,
+    is_complex,
+    packed_symmetric,
+    real_part,
+)
+from fwmodel.canon.lowering.affine import by_runs
+from fwmodel.canon.lowering.leaves import both_parts
+from fwmodel.smooth.grouped import PowerMean, RelativeEntropy
+
+DualReader = Callable[[Array], Any]
+
+
+def _shaped(flat: Array, shape: tuple[int, ...]) -> Any:
+    return flat.reshape(shape) if shape else flat.item()
+
+
+def _comparison(cone: Cone, sign: float = 1.0) -> Callable[[Graph, Any, list[Value]], DualReader]:
+    def rule(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
+        shape = constraint.shape
+
+        def difference(part: Callable[[Value], Form]) -> Form:
+            sides = [
+                broadcast(part(value), side.shape, shape) for value, side in zip(arguments, constraint.args)
+            ]
+            return graph.settled(sides[0] - sides[1] if len(sides) == 2 else sides[0].scaled(sign))
+
+        if cone == Cone.ZERO and any(map(is_complex, arguments)):
+            slots = graph.require(
+                cone, both_parts(Complex(difference(real_part), difference(imaginary_part)))
+            )
+            return lambda pulls: _shaped(np.array([1, 1j]) @ pulls[slots].reshape(2, -1), shape)
+        slots = graph.require(cone, difference(as_real))
+        if cone == Cone.ZERO:
+            return lambda pulls: _shaped(pulls[slots], shape)
+        return lambda pulls: _shaped(np.maximum(pulls[slots], 0.0), shape)
+
+    return rule
+
+
+def _second_order(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
+    form, width = by_runs(as_real(arguments[1]), constraint.args[1].shape, constraint.axis)
+    node = graph.add_node(Norm(2.0, width) if width > 1 else Abs(), form)
+    slots = graph.require(Cone.NONPOSITIVE, Form.of(node.columns) - as_real(arguments[0]))
+    return lambda pulls: np.column_stack([pulls[slots], -pulls[node.slots].reshape(-1, width)])
+
+
+def _semidefinite(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
+    if constraint.args[0].ndim > 2:
+        raise Refused("its argument is a batch of matrices", "Constrain each matrix in a loop")
+    form, layout = packed_symmetric(arguments[0], constraint.args[0].shape[0])
+    slots = graph.require(Cone.SEMIDEFINITE, form, layout)
+    return lambda pulls: layout.unpack(-pulls[slots])
+
+
+def _exponential(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
+    """y·exp(x/y) ≤ z is x + y·log(y/z) ≤ 0."""
+    x, y, z = map(as_real, arguments)
+    node = graph.add_node(RelativeEntropy(), interleave([y, z]))
+    slots = graph.require(Cone.NONPOSITIVE, x + Form.of(node.columns))
+    sides = slots, node.slots[::2], node.slots[1::2]
+    return lambda pulls: [(-pulls[side]).reshape(constraint.args[0].shape) for side in sides]
+
+
+def _power(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
+    """|z| ≤ xᵃ·y¹⁻ᵃ, with one node for each distinct exponent."""
+    x, y, z = map(as_real, arguments[:3])
+    exponents = np.broadcast_to(np.ravel(constraint.alpha.value), z.size)
+    slots = np.zeros((4, z.size), dtype=np.int64)
+    for exponent in np.unique(exponents):
+        rows = marked(exponents == exponent)
+        mean = PowerMean(0.0, (float(exponent), 1 - float(exponent)))
+        node = graph.add_node(mean, interleave([x.take(rows), y.take(rows)]))
+        slots[:2, rows] = node.slots.reshape(-1, 2).T
+        for place, side in ((2, z), (3, -z)):
+            slots[place, rows] = graph.require(Cone.NONPOSITIVE, side.take(rows) - Form.of(node.columns))
+
+    def read(pulls: Array) -> list[Array]:
+        on_x, on_y, above, below = pulls[slots].reshape(4, *constraint.args[0].shape)
+        return [-on_x, -on_y, below - above]
+
+    return read
+
+
+CONSTRAINT_RULES = {
+    "Equality": _comparison(Cone.ZERO),
+    "Zero": _comparison(Cone.ZERO),
+    "Inequality": _comparison(Cone.NONPOSITIVE),
+    "NonPos": _comparison(Cone.NONPOSITIVE),
+    "NonNeg": _comparison(Cone.NONPOSITIVE, -1.0),
+    "SOC": _second_order,
+    "PSD": _semidefinite,
+    "ExpCone": _exponential,
+    "PowCone3D": _power,
+}

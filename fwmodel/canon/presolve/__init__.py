@@ -1,0 +1,1 @@
+"""One file a pass. Each records how to undo itself."""

@@ -1,0 +1,1 @@
+"""Correctors propose a better point after the paper's step."""

@@ -1,0 +1,158 @@
+"""The default corrector, which chooses between no correction, proximal steps and Newton's."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fwmodel.oracles.restriction import resting
+from fwmodel.solver.correctors.base import NewtonCorrector
+from fwmodel.solver.correctors.newton.working_set import WorkingSet
+from fwmodel.solver.objective import Point
+from fwmodel.solver.segment import Segment
+
+# The interpreter's share of one proximal step, in dense multiply-adds.
+STEP_OVERHEAD = 3e5
+# A Newton step that costs no more than this many proximal steps is taken without trying those first.
+CHEAP_STEPS = 20
+LONGEST_BATCH = 25
+
+
+class Automatic(NewtonCorrector):
+    """Nothing while plain steps are fast. Then Newton steps where they look cheaper than proximal ones.
+
+    The choice rests on counted work, not on the clock, so that a solve repeats exactly.
+    """
+
+    name = "auto"
+
+    def __init__(self, is_late: Callable[[], bool]) -> None:
+        super().__init__(is_late)
+        self._is_plain, self._is_committed, self._may_jump = True, False, True
+        self._gap, self._steps, self._batch, self._digits_per_step = np.inf, 0, 0, np.nan
+        # In proximal steps: the price of one Newton step, and of all those that the solve would need.
+        self._price = self._whole_price = 0.0
+        self._moving, self._race = 0, Race()
+
+    def begin(self, point: Point) -> Point:
+        self._gap, self._batch = np.inf, 0
+        self._is_plain &= point.objective.blocks.has_linear_oracle
+        self._race.cancel()
+        return point
+
+    def expect_flat_valley(self) -> None:
+        self._is_plain, self._is_committed = False, True
+        self.newton.damping = min(self.newton.damping, 1e-9)
+        self._race.cancel()
+
+    def propose(self, segment: Segment, stepped: Point) -> Point | None:
+        point, objective = segment.start, segment.start.objective
+        digits, self._gap = np.log10(self._gap / np.float64(segment.gap)), segment.gap
+        if self._is_plain and digits > 0.6 and (segment.iteration or not _is_corner(segment)):
+            return None
+        self._is_plain = False
+        if self._race.steps_left > 0:
+            proposal = self.accelerated.propose(point, LONGEST_BATCH)
+            self._race.after_proximal(point.value - proposal.value, LONGEST_BATCH)
+            return proposal
+        if self._batch:
+            self._digits_per_step = max(digits / self._batch, 1e-3)
+        remaining = (
+            np.clip(np.log10(segment.gap / np.float64(self.wanted_gap)), 0.3, 8) / self._digits_per_step
+        )
+        if objective.is_convex and self._is_worth_pricing(point, remaining):
+            step_cost = 2 * objective.product_cost + objective.blocks.cost + STEP_OVERHEAD
+            working = self.newton.prepare(point, self.accelerated.lipschitz)
+            self._price = working.cost / step_cost
+            self._whole_price = self._price * (
+                1.5 if working.is_polyhedral and objective.is_quadratic else 3.0
+            )
+            self._is_committed |= self._is_due(remaining)
+            if self._is_committed or self._price < CHEAP_STEPS:
+                return self._newton_step(point, stepped, working, step_cost)
+            if self._may_jump and (jump := self._from_vertex(segment, stepped, CHEAP_STEPS * step_cost)):
+                return jump
+        self._batch = int(np.fmin(min(4 + self._steps // 2, LONGEST_BATCH), 1.1 * remaining + 2))
+        self._steps += self._batch
+        return self.accelerated.propose(point, self._batch)
+
+    def _newton_step(self, point: Point, stepped: Point, working: WorkingSet, step_cost: float) -> Point:
+        self._batch, self._may_jump = 0, False
+        proposal, hessian = self._newton_or_proximal(point, stepped, working), working.hessian
+        if self.newton.is_struggling and not working.suits_dual:
+            self._race.after_newton(
+                point.value - proposal.value, hessian.products * hessian.product_cost / step_cost
+            )
+        return proposal
+
+    def _is_due(self, remaining: float) -> bool:
+        """Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher."""
+        price = self._whole_price
+        return self._steps > price or (self._steps > price / 8 and remaining > 1.3 * price)
+
+    def _is_worth_pricing(self, point: Point, remaining: float) -> bool:
+        """The price falls only with the number of entries that are on the move."""
+        if self._is_committed or self._price < CHEAP_STEPS or self._is_due(remaining):
+            self._moving = point.x.size
+            return True
+        moving = point.x.size - int(np.count_nonzero(resting(point.objective.blocks, point.x)))
+        has_fallen = moving < 0.8 * self._moving
+        self._moving = moving if has_fallen else self._moving
+        return has_fallen
+
+    def _from_vertex(self, segment: Segment, stepped: Point, budget: float) -> Point | None:
+        """From a dense start, a working set grown from a vertex finds a sparse solution far sooner."""
+        self._may_jump = False
+        if not _is_corner(segment) or segment.point(1.0).value == np.inf:
+            return None
+        point: Point | None = segment.point(1.0)
+        for _ in range(2):
+            if not point or (working := self.newton.prepare(point)).cost > budget:
+                return None
+            point = self.newton.propose(point, working=working)
+            if point and point.value < stepped.value:
+                return point
+        return None
+
+
+class Race:
+    """Conjugate gradients on a changing face can lose to proximal steps. This tests which is ahead.
+
+    The winner goes untested for twice as long each time.
+    """
+
+    def __init__(self) -> None:
+        self.steps_left, self._lead, self._skips = 0.0, 0, 0
+        self._rate = self._work = self._decrease = 0.0
+
+    def cancel(self) -> None:
+        self.steps_left = self._rate = 0.0
+
+    def after_newton(self, decrease: float, work: float) -> None:
+        """`work` is counted in proximal steps."""
+        self._skips -= 1
+        if work > 4 * LONGEST_BATCH and self._skips < 0:
+            self.steps_left, self._rate, self._work, self._decrease = (
+                2 * LONGEST_BATCH,
+                max(decrease, 1e-300) / work,
+                work,
+                0.0,
+            )
+
+    def after_proximal(self, decrease: float, steps: int) -> None:
+        self.steps_left, self._decrease = self.steps_left - steps, self._decrease + decrease
+        if not decrease > 0:
+            self.cancel()
+        if self.steps_left > 0 or not self._rate:
+            return
+        if self._decrease > self._rate * 2 * LONGEST_BATCH:
+            self._lead = max(self._lead, 0) + 1
+            self.steps_left = self._work * 2**self._lead
+        else:
+            self._lead = min(self._lead, 0) - 1
+            self._skips = 2**-self._lead - 1
+        self._rate = 0.0
+
+
+def _is_corner(segment: Segment) -> bool:
+    """Whether the vertex is a corner of a polytope, rather than a point on a curved boundary."""
+    return bool(2 * resting(segment.start.objective.blocks, segment.vertex).sum() >= segment.vertex.size)

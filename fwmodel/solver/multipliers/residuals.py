@@ -1,0 +1,100 @@
+"""A point of an augmented Lagrangian, judged by the problem with h itself."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fwmodel.arrays import EPSILON, Array, Mask
+from fwmodel.model import Model
+from fwmodel.oracles.separable import Separable
+from fwmodel.solver.feasibility import shortfall
+from fwmodel.solver.multipliers.envelope import EnvelopeTerm
+from fwmodel.solver.objective import Point
+from fwmodel.solver.sizing import Sizing, penalty_range
+
+
+class Standing:
+    """`value` has the nonsmooth terms themselves in place of their envelopes, and no constraints."""
+
+    def __init__(self, point: Point, model: Model, sizing: Sizing) -> None:
+        self.point, self.model, self.sizing = point, model, sizing
+        count = len(model.smooth.terms)
+        self.terms = [term for term in point.objective.smooth.terms if isinstance(term, EnvelopeTerm)]
+        self.splits = [term.function.split(image) for term, image in zip(self.terms, point.images[count:])]
+        self.value = model.smooth.value(point.x, point.images[:count]) + point.penalty
+        for coupling, split in zip(model.couplings, self.splits):
+            self.value += 0.0 if coupling.is_constraint else coupling.block.value(split.argument)
+
+    @property
+    def multipliers(self) -> list[Array]:
+        """Those of a set that is slack are zero, whatever round-off its projection left."""
+        found = []
+        for coupling, term, split in zip(self.model.couplings, self.terms, self.splits):
+            is_inexact = coupling.is_constraint and not isinstance(coupling.block, Separable)
+            move = np.abs(split.multiplier / term.function.stiffness).max()
+            is_noise = is_inexact and move <= 20 * EPSILON * np.abs(split.argument).max()
+            found.append(0 * split.multiplier if is_noise else split.multiplier)
+        return found
+
+    @property
+    def movement(self) -> float:
+        """How far the multipliers are about to move, in units of φ."""
+        return sum(
+            float(term.function.stiffness @ split.residual**2) for term, split in zip(self.terms, self.splits)
+        )
+
+    @cached_property
+    def sizes(self) -> list[Array]:
+        typical = self.sizing.typical(self.point.x)
+        return [self.sizing.rows(coupling, self.point.x, typical) for coupling in self.model.couplings]
+
+    @cached_property
+    def shortfalls(self) -> list[Array]:
+        return [
+            shortfall(coupling, split.argument, term.function.stiffness)
+            if coupling.is_constraint
+            else 0 * split.residual
+            for coupling, term, split in zip(self.model.couplings, self.terms, self.splits)
+        ]
+
+    @property
+    def violation(self) -> float:
+        return max(float(np.abs(missing / size).max()) for missing, size in zip(self.shortfalls, self.sizes))
+
+    @property
+    def residuals(self) -> Array:
+        return np.array([np.abs(split.residual / size).max() for split, size in zip(self.splits, self.sizes)])
+
+    @property
+    def unfair_gain(self) -> float:
+        """To first order, how far the violation has let the value fall below the optimum."""
+        return sum(
+            float(np.abs(split.multiplier) @ np.abs(missing))
+            for split, missing in zip(self.splits, self.shortfalls)
+        )
+
+    @property
+    def excess(self) -> float:
+        """The part of the gap that no work on the inner problem can remove."""
+        return max(self.value - self.point.value, self.unfair_gain)
+
+    def binding_rows(self, tol: float) -> list[Mask]:
+        """Of each coupling's map: all rows of a nonsmooth term, and a constraint's rows whose price shows."""
+        found = []
+        for coupling, split, size in zip(self.model.couplings, self.splits, self.sizes):
+            is_binding = np.abs(split.multiplier) * size > tol * abs(self.value)
+            is_binding |= not coupling.is_constraint
+            # An inner function mixes the map's rows, so they bind together.
+            found.append(np.full(coupling.offset.size, is_binding.any()) if coupling.inner else is_binding)
+        return found
+
+    def round_off(self, share: float) -> float:
+        """What h adds to the value if each row is wrong by this share of its size."""
+        total = 0.0
+        for coupling, split, size in zip(self.model.couplings, self.splits, self.sizes):
+            total += share * float(np.abs(split.multiplier) @ size)
+            if not coupling.is_constraint:
+                total += 1.001 * min(
+                    abs(coupling.block.value(split.argument)), share * penalty_range(coupling, size)
+                )
+        return total
