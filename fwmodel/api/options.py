@@ -25,6 +25,7 @@ class Options:
     holder_constant: float | None = None
     oracles: Mapping[Any, Callable[..., Any]] | None = None
     fallback: str | None = None
+    libraries: bool = True
     warm_start: bool = True
     max_iters: int | None = None
     time_limit: float | None = None
@@ -86,6 +87,7 @@ CHECKS: dict[str, tuple[Callable[[Any], Any], str]] = {
         "a dict from Variables to functions",
     ),
     "fallback": (_is_solver, "one of the names in cvxpy.installed_solvers()"),
+    "libraries": FLAG,
     "warm_start": FLAG,
     "max_iters": (_is_count, "a whole number, 0 or more"),
     "time_limit": (lambda value: _is_number(value) and value >= 0, "a number of seconds, 0 or more"),
