@@ -6,14 +6,14 @@ import numpy as np
 
 from fwmodel.arrays import Array, Index
 from fwmodel.canon.assembly.polytopes import Method, place_polytopes
-from fwmodel.canon.assembly.regions import Reader, Territory
+from fwmodel.canon.assembly.regions import Placement, Reader
 from fwmodel.canon.assembly.regularizers import Regularizers, Summand
 from fwmodel.canon.assembly.terms import Assembler, joined_quadratics
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import Kinked, is_euclidean, l1_penalty
-from fwmodel.canon.ir.memberships import Piece, Report, constraint_pieces, passing_to
+from fwmodel.canon.ir.memberships import BlockAtForm, Report, constraint_pieces, passing_to
 from fwmodel.canon.ir.ranges import Rows, collect, drop_redundant
 from fwmodel.model import Model
 from fwmodel.oracles.base import Block, Forces, Role
@@ -38,32 +38,32 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
     bounds, groups = collect(graph)
     groups = [drop_redundant(graph, rows, bounds.least, bounds.most) for rows in groups]
     pieces, smooth_rows = constraint_pieces(graph)
-    territory = Territory(graph, bounds)
+    placement = Placement(graph, bounds)
     for columns, block in given:
-        territory.claim_whole(columns, block)
-    pieces, groups = place_polytopes(territory, pieces, groups, method)
-    pieces, groups = _place_sets(territory, pieces, groups)
+        placement.claim_whole(columns, block)
+    pieces, groups = place_polytopes(placement, pieces, groups, method)
+    pieces, groups = _place_sets(placement, pieces, groups)
 
     summands, linear = _summands(graph)
-    regularizers = Regularizers(territory, linear)
+    regularizers = Regularizers(placement, linear)
     kinked = [summand for summand in summands if isinstance(summand.node.function, Kinked)]
     smooth = [summand for summand in summands if not isinstance(summand.node.function, Kinked)]
     pieces += _place_kinks(regularizers, kinked)
-    territory.enclose(pieces)
-    groups += _homeless_bounds(territory)
+    placement.enclose(pieces)
+    groups += _homeless_bounds(placement)
     is_coupled = bool(pieces or smooth_rows or any(rows.form.size for rows in groups))
-    loss = None if is_coupled or linear.any() else _sole_loss(territory, smooth)
+    loss = None if is_coupled or linear.any() else _sole_loss(placement, smooth)
 
     def stays_in_f(summand: Summand) -> bool:
         # With a curved penalty in g, the oracle's answers would not be vertices of the set.
-        return summand is loss or (method == Method.VERTICES and _is_over_bounded(territory, summand))
+        return summand is loss or (method == Method.VERTICES and _is_over_bounded(placement, summand))
 
     smooth = [left for part in smooth if (left := part if stays_in_f(part) else regularizers.absorb(part))]
 
-    _fix_unread(territory)
+    _fix_unread(placement)
     blocks, order = _blocks(regularizers)
     if groups:
-        lower, upper = territory.lower.copy(), territory.upper.copy()
+        lower, upper = placement.lower.copy(), placement.upper.copy()
         lower[order], upper[order] = blocks.extent()
         pieces += [
             _as_piece(graph, rows)
@@ -73,7 +73,9 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
     for condition in smooth_rows:
         below = Separable(np.full(condition.form.size, -np.inf), np.zeros(condition.form.size))
         pieces.append(
-            Piece(below, condition.form, True, graph.label_of(condition.slots), passing_to(condition.slots))
+            BlockAtForm(
+                below, condition.form, True, graph.label_of(condition.slots), passing_to(condition.slots)
+            )
         )
 
     assembler = Assembler(graph, order)
@@ -96,26 +98,26 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
     def read_bounds(forces: Forces, values: Array, pulls: Array) -> None:
         bounds.report(forces[Role.BOUNDS], pulls)
 
-    return Assembly(model, order, [read_bounds, *territory.readers], [piece.report for piece in pieces])
+    return Assembly(model, order, [read_bounds, *placement.readers], [piece.report for piece in pieces])
 
 
 def _place_sets(
-    territory: Territory, pieces: list[Piece], groups: list[Rows]
-) -> tuple[list[Piece], list[Rows]]:
+    placement: Placement, pieces: list[BlockAtForm], groups: list[Rows]
+) -> tuple[list[BlockAtForm], list[Rows]]:
     """Sets that bound their columns go first, since a bounded g gives a proved gap."""
     groups = [rows for rows in groups if rows.form.size]
     listed = groups.pop(0) if groups and not groups[0].form.products else None
     left = []
     for piece in pieces:
-        is_placed, listed = territory.place_semidefinite(piece, listed)
+        is_placed, listed = placement.place_semidefinite(piece, listed)
         left += [] if is_placed else [piece]
     if listed and listed.form.size:
-        listed = territory.place_budgets(listed, only_bounded=True)
-    left = [piece for piece in left if not territory.place_ball(piece)]
-    left = [piece for piece in left if not territory.place_ellipsoid(piece)]
+        listed = placement.place_budgets(listed, only_bounded=True)
+    left = [piece for piece in left if not placement.place_ball(piece)]
+    left = [piece for piece in left if not placement.place_ellipsoid(piece)]
     if listed and listed.form.size:
-        listed = territory.place_budgets(listed, only_bounded=False)
-    left = [piece for piece in left if not territory.place_as_it_is(piece)]
+        listed = placement.place_budgets(listed, only_bounded=False)
+    left = [piece for piece in left if not placement.place_as_it_is(piece)]
     return left, ([listed] if listed and listed.form.size else []) + groups
 
 
@@ -131,87 +133,85 @@ def _summands(graph: Graph) -> tuple[list[Summand], Array]:
     return summands, coefficients
 
 
-def _place_kinks(regularizers: Regularizers, kinked: list[Summand]) -> list[Piece]:
+def _place_kinks(regularizers: Regularizers, kinked: list[Summand]) -> list[BlockAtForm]:
     """Group and spectral penalties need their columns to themselves, so they choose first."""
-    territory, left = regularizers.territory, []
+    placement, left = regularizers.placement, []
     groups = [
         summand
         for summand in kinked
         if is_euclidean(summand.node.function) and summand.node.argument.is_relabeling
     ]
-    if len(groups) > 1 and territory.place_as_it_is(_group_penalty(territory.graph, groups)):
+    if len(groups) > 1 and placement.place_as_it_is(_group_penalty(placement.graph, groups)):
         kinked = [summand for summand in kinked if summand not in groups]
     for summand in sorted(kinked, key=lambda summand: summand.node.function.width == 1):
         is_entrywise = summand.node.function.width == 1
         if rest := regularizers.absorb(summand) if is_entrywise else summand:
             node = rest.node
             assert isinstance(node.function, Kinked)
-            label = territory.graph.label_of(node.slots)
-            piece = Piece(
+            label = placement.graph.label_of(node.slots)
+            piece = BlockAtForm(
                 node.function.penalty(rest.weights), node.argument, False, label, passing_to(node.slots)
             )
-            left += [piece] if is_entrywise or not territory.place_as_it_is(piece) else []
+            left += [piece] if is_entrywise or not placement.place_as_it_is(piece) else []
     return left
 
 
-def _group_penalty(graph: Graph, summands: list[Summand]) -> Piece:
+def _group_penalty(graph: Graph, summands: list[Summand]) -> BlockAtForm:
     """Euclidean norms of any lengths, as one block."""
     nodes, weights = [part.node for part in summands], np.concatenate([part.weights for part in summands])
     counts = np.concatenate([np.full(node.columns.size, node.function.width) for node in nodes])
     slots, form = np.concatenate([node.slots for node in nodes]), stack([node.argument for node in nodes])
-    return Piece(
+    return BlockAtForm(
         Groups(l1_penalty(weights, weights), counts), form, False, graph.label_of(slots), passing_to(slots)
     )
 
 
-def _homeless_bounds(territory: Territory) -> list[Rows]:
+def _homeless_bounds(placement: Placement) -> list[Rows]:
     """Bounds on the columns of a block that cannot hold them."""
     groups = []
-    for columns in (region.columns for region in territory.regions if not region.takes_bounds):
-        columns = columns[np.isfinite(territory.lower[columns]) | np.isfinite(territory.upper[columns])]
+    for columns in (placed.columns for placed in placement.blocks if not placed.takes_bounds):
+        columns = columns[np.isfinite(placement.lower[columns]) | np.isfinite(placement.upper[columns])]
         if columns.size:
-            groups.append(Rows(Form.of(columns), territory.bounds.subset(columns)))
+            groups.append(Rows(Form.of(columns), placement.bounds.subset(columns)))
     return groups
 
 
-def _sole_loss(territory: Territory, smooth: list[Summand]) -> Summand | None:
+def _sole_loss(placement: Placement, smooth: list[Summand]) -> Summand | None:
     """A distance to a point over a bounded set is the loss, and stays in f, though g could take it."""
     if not smooth or not all(
-        summand.is_uniformly_convex and not territory.graph.has_nodes(summand.node.argument)
+        summand.is_uniformly_convex and not placement.graph.has_nodes(summand.node.argument)
         for summand in smooth
     ):
         return None
-    return smooth[0] if _is_over_bounded(territory, smooth[0]) else None
+    return smooth[0] if _is_over_bounded(placement, smooth[0]) else None
 
 
-def _is_over_bounded(territory: Territory, summand: Summand) -> bool:
+def _is_over_bounded(placement: Placement, summand: Summand) -> bool:
     columns = summand.node.argument.cols
-    is_bounded = np.array([region.is_bounded for region in territory.regions] + [False])[
-        territory.home[columns]
+    is_bounded = np.array([placed.is_bounded for placed in placement.blocks] + [False])[
+        placement.home[columns]
     ]
-    return bool((is_bounded | (territory.upper - territory.lower < np.inf)[columns]).all())
+    return bool((is_bounded | (placement.upper - placement.lower < np.inf)[columns]).all())
 
 
-def _fix_unread(territory: Territory) -> None:
+def _fix_unread(placement: Placement) -> None:
     """A column that only bounds mention would cost the proof of optimality, by being unbounded."""
-    graph = territory.graph
-    is_unread = (graph.owner[: graph.width] == -1) & (territory.home < 0)
+    graph = placement.graph
+    is_unread = (graph.owner[: graph.width] == -1) & (placement.home < 0)
     is_unread[graph.objective.columns] = False
     for form in [node.argument for node in graph.nodes] + [
         part.form for part in graph.conditions if not part.form.is_selection or part.layout
     ]:
         is_unread[form.columns] = False
     if (unread := marked(is_unread)).size:
-        nearest = np.clip(0.0, territory.lower[unread], territory.upper[unread])
-        territory.lower[unread] = territory.upper[unread] = nearest
+        nearest = np.clip(0.0, placement.lower[unread], placement.upper[unread])
+        placement.lower[unread] = placement.upper[unread] = nearest
 
 
 def _blocks(regularizers: Regularizers) -> tuple[Product, Index]:
-    territory = regularizers.territory
-    parts = [
-        (region.columns, region.build(regularizers.base(region.columns))) for region in territory.regions
-    ]
-    rest = marked((territory.graph.owner[: territory.graph.width] == -1) & (territory.home < 0))
+    placement = regularizers.placement
+    parts = [(placed.columns, placed.build(regularizers.base(placed.columns))) for placed in placement.blocks]
+    rest = marked((placement.graph.owner[: placement.graph.width] == -1) & (placement.home < 0))
     if rest.size:
         base = regularizers.base(rest)
         # Entries with a linear oracle, with a level set, and with neither are certified in different ways.
@@ -226,12 +226,12 @@ def _blocks(regularizers: Regularizers) -> tuple[Product, Index]:
     return Product([block for _, block in parts]), order
 
 
-def _as_piece(graph: Graph, rows: Rows) -> Piece:
+def _as_piece(graph: Graph, rows: Rows) -> BlockAtForm:
     """A finite limit goes into the offset, where it shows the row's scale."""
     least, most = rows.ranges.least, rows.ranges.most
     limit = np.where(np.abs(least) < np.abs(most), least, most)
     block = Separable(least - limit, most - limit)
-    return Piece(
+    return BlockAtForm(
         block,
         rows.form.shifted(-limit),
         True,

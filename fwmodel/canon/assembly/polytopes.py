@@ -8,12 +8,12 @@ from cvxpy.error import SolverError
 from scipy.sparse.csgraph import connected_components
 
 from fwmodel.arrays import Array, Index, Mask
-from fwmodel.canon.assembly.regions import Territory
+from fwmodel.canon.assembly.regions import Placement
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import Kinked
-from fwmodel.canon.ir.memberships import Piece
+from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import MOST_WRITTEN_OUT, Ranges, Rows
 from fwmodel.errors import Infeasible
 from fwmodel.oracles.balls import Ball
@@ -43,10 +43,10 @@ class Method(Enum):
 
 
 def place_polytopes(
-    territory: Territory, pieces: list[Piece], groups: list[Rows], method: Method
-) -> tuple[list[Piece], list[Rows]]:
+    placement: Placement, pieces: list[BlockAtForm], groups: list[Rows], method: Method
+) -> tuple[list[BlockAtForm], list[Rows]]:
     """Returns the pieces and rows that are left for other sets, or for multipliers."""
-    graph, live = territory.graph, [rows for rows in groups if rows.form.size]
+    graph, live = placement.graph, [rows for rows in groups if rows.form.size]
     balls = [piece for piece in pieces if piece.is_constraint and _is_polyhedral(piece)]
     forms = [part.form for part in live] + [ball.form for ball in balls]
     height, entries = sum(form.size for form in forms), sum(form.stored_entries for form in forms)
@@ -56,10 +56,10 @@ def place_polytopes(
     is_linear &= all(isinstance(node.function, Kinked) for node in graph.nodes)
     if method == Method.ANY and not _beats_multipliers(is_linear, height, entries):
         return pieces, groups
-    system = System(graph, live, balls)
+    system = PolyhedralRows(graph, live, balls)
     is_left = np.ones(system.count + len(balls), dtype=bool)
-    for sources in system.overlapping(territory.home < 0):
-        is_left[sources] = not _place(territory, system, sources)
+    for sources in system.overlapping(placement.home < 0):
+        is_left[sources] = not _place(placement, system, sources)
     *kept_rows, kept_balls = np.split(is_left, np.cumsum([rows.form.size for rows in live], dtype=int))
     placed = [ball for ball, is_kept in zip(balls, kept_balls) if not is_kept]
     return (
@@ -68,7 +68,7 @@ def place_polytopes(
     )
 
 
-def _is_polyhedral(piece: Piece) -> bool:
+def _is_polyhedral(piece: BlockAtForm) -> bool:
     return isinstance(piece.block, Ball) and piece.block.q == 1
 
 
@@ -80,14 +80,14 @@ def _beats_multipliers(is_linear: bool, height: int, entries: float) -> bool:
     return is_linear and height * entries <= MOST_PIVOTING
 
 
-class System:
+class PolyhedralRows:
     """The linear rows, and then the ℓ1 balls as rows, in one matrix.
 
     A ball's argument is split into positive and negative parts, which are hidden columns past the graph's.
     `source` numbers each row's origin: the first `count` are the linear rows, and the others the balls.
     """
 
-    def __init__(self, graph: Graph, groups: list[Rows], balls: list[Piece]) -> None:
+    def __init__(self, graph: Graph, groups: list[Rows], balls: list[BlockAtForm]) -> None:
         self.balls, self.width = balls, graph.width
         all_ranges = [Ranges.open(0), *(rows.ranges for rows in groups)]
         fields = zip(*((part.least, part.most, part.slots, part.coefficients) for part in all_ranges))
@@ -154,9 +154,9 @@ def _flaw(polytope: Polytope) -> str:
         return "too badly scaled"
 
 
-def _place(territory: Territory, system: System, sources: Index) -> bool:
-    graph, rows = territory.graph, marked(np.isin(system.source, sources))
-    columns, polytope = system.polytope(rows, territory.bounds)
+def _place(placement: Placement, system: PolyhedralRows, sources: Index) -> bool:
+    graph, rows = placement.graph, marked(np.isin(system.source, sources))
+    columns, polytope = system.polytope(rows, placement.bounds)
     flaw = _flaw(polytope)
     if flaw and polytope.is_clearly_empty:
         label = system.label(sources[-1], graph)
@@ -165,13 +165,13 @@ def _place(territory: Territory, system: System, sources: Index) -> bool:
         graph.notes[f"rows denied a polytope's oracle, because their set is {flaw}"] += sources.size
         return False
     graph.notes["rows held by a polytope's oracle, in place of multipliers"] += sources.size
-    territory.claim_whole(columns, polytope)
-    territory.lower[columns], territory.upper[columns] = -np.inf, np.inf
+    placement.claim_whole(columns, polytope)
+    placement.lower[columns], placement.upper[columns] = -np.inf, np.inf
 
     def read(forces: Forces, values: Array, pulls: Array) -> None:
         vertex = polytope.vertex(-forces[Role.SET][columns])
         system.report(rows, vertex.row_forces, values, pulls)
-        territory.bounds.subset(columns).report(vertex.bound_forces, pulls)
+        placement.bounds.subset(columns).report(vertex.bound_forces, pulls)
 
-    territory.readers.append(read)
+    placement.readers.append(read)
     return True

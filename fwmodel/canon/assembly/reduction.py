@@ -30,7 +30,7 @@ MOST_KEPT = 2
 
 
 @dataclass(frozen=True)
-class Piece:
+class DataMatrix:
     """diag(scale)·matrix, applied along the middle axis of a (before, ·, after) array.
 
     `rebuild` gives the piece's map on x, with another matrix of the same width in its place.
@@ -41,7 +41,7 @@ class Piece:
     rebuild: Callable[[LinearMap], LinearMap] = lambda core: core
     batch: tuple[int, int] = (1, 1)
 
-    def inside(self, wrap: Callable[[LinearMap], LinearMap]) -> "Piece":
+    def inside(self, wrap: Callable[[LinearMap], LinearMap]) -> "DataMatrix":
         return replace(self, rebuild=lambda core: wrap(self.rebuild(core)))
 
     def as_columns(self, values: Array) -> Array:
@@ -49,7 +49,7 @@ class Piece:
         before, after = self.batch
         return values.reshape(before, -1, after).swapaxes(0, 1).reshape(-1, before * after)
 
-    def picked(self, rows: Index) -> "Piece | None":
+    def picked(self, rows: Index) -> "DataMatrix | None":
         """Only these rows. None if they may cut across the batch."""
         if self.batch != (1, 1):
             return None
@@ -57,7 +57,7 @@ class Piece:
         matrix = Picked(self.matrix, rows) if would_copy else self.matrix[rows]
         return replace(self, matrix=matrix, scale=None if self.scale is None else self.scale[rows])
 
-    def scaled(self, scale: Array) -> "Piece | None":
+    def scaled(self, scale: Array) -> "DataMatrix | None":
         """None if the scale differs between uses of the same row."""
         if (scale == scale[0]).all():
             factor = scale[0]
@@ -100,11 +100,11 @@ def _reduced_term(term: Term) -> tuple[Term, float] | None:
     return replace(term, weights=np.full(offset.size, weight), map=linear_map, offset=offset), weight * rest
 
 
-def _pieces(part: LinearMap) -> list[Piece]:
+def _pieces(part: LinearMap) -> list[DataMatrix]:
     """The map as a sum of pieces, or nothing if it is not one."""
     match part:
         case Dense() | Streamed() | Distributed():
-            return [Piece(part.matrix)]
+            return [DataMatrix(part.matrix)]
         case Sparse():
             return _sparse_pieces(part)
         case Sum():
@@ -134,7 +134,7 @@ def _pieces(part: LinearMap) -> list[Piece]:
     return []
 
 
-def _sparse_pieces(part: Sparse) -> list[Piece]:
+def _sparse_pieces(part: Sparse) -> list[DataMatrix]:
     matrix, width = part.matrix, part.shape[1]
     counts = (
         np.diff(matrix.indptr) if matrix.format == "csc" else np.bincount(matrix.indices, minlength=width)
@@ -143,16 +143,16 @@ def _sparse_pieces(part: Sparse) -> list[Piece]:
     if not 0 < used.size <= min(MOST_COLUMNS, part.shape[0] // 2):
         return []
     if used.size == width:
-        return [Piece(matrix)]
-    return [Piece(matrix[:, used], rebuild=lambda core: Placed(core, used, width))]
+        return [DataMatrix(matrix)]
+    return [DataMatrix(matrix[:, used], rebuild=lambda core: Placed(core, used, width))]
 
 
-def _all(pieces: list[Piece | None]) -> list[Piece]:
+def _all(pieces: list[DataMatrix | None]) -> list[DataMatrix]:
     kept = [piece for piece in pieces if piece]
     return kept if len(kept) == len(pieces) else []
 
 
-def _pays(pieces: list[Piece], cost: float) -> bool:
+def _pays(pieces: list[DataMatrix], cost: float) -> bool:
     if any(piece.batch != pieces[0].batch for piece in pieces):
         return False
     height, width = pieces[0].matrix.shape[0], sum(piece.matrix.shape[1] for piece in pieces)

@@ -10,7 +10,7 @@ from fwmodel.canon.ir.domains import domain_of, is_kept_definite
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.indices import distinct, is_distinct, marked
-from fwmodel.canon.ir.memberships import Piece
+from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import SLACK, Ranges, Rows
 from fwmodel.errors import Infeasible
 from fwmodel.oracles.balls import Ball
@@ -30,7 +30,7 @@ Reader = Callable[[Forces, Array, Array], None]
 
 
 @dataclass
-class Region:
+class PlacedBlock:
     """`build` makes the block from its columns' bounds and separable penalties, as far as it takes them."""
 
     columns: Index
@@ -41,13 +41,13 @@ class Region:
     takes_curved: bool = False
 
 
-class Territory:
-    """`home` holds each column's place in `regions`, or −1."""
+class Placement:
+    """`home` holds each column's place in `blocks`, or −1."""
 
     def __init__(self, graph: Graph, bounds: Ranges) -> None:
         self.graph, self.bounds = graph, bounds
         self.lower, self.upper = bounds.least.copy(), bounds.most.copy()
-        self.regions: list[Region] = []
+        self.blocks: list[PlacedBlock] = []
         self.readers: list[Reader] = []
         self.home = np.full(graph.width, -1)
 
@@ -57,15 +57,15 @@ class Territory:
     def is_unbounded(self, columns: Index) -> bool:
         return bool(self.lower[columns].max() == -np.inf and self.upper[columns].min() == np.inf)
 
-    def claim(self, region: Region) -> None:
-        self.home[region.columns] = len(self.regions)
-        self.regions.append(region)
+    def claim(self, placed: PlacedBlock) -> None:
+        self.home[placed.columns] = len(self.blocks)
+        self.blocks.append(placed)
 
     def claim_whole(self, columns: Index, block: Block) -> None:
         """A block that takes neither bounds nor penalties."""
-        self.claim(Region(columns, lambda base: block, block.has_linear_oracle))
+        self.claim(PlacedBlock(columns, lambda base: block, block.has_linear_oracle))
 
-    def place_semidefinite(self, piece: Piece, rows: Rows | None) -> tuple[bool, Rows | None]:
+    def place_semidefinite(self, piece: BlockAtForm, rows: Rows | None) -> tuple[bool, Rows | None]:
         """With a row that limits the trace, the cone becomes a spectraplex."""
         block, form = piece.block, piece.form
         is_cone = isinstance(block, Spectral) and isinstance(block.layout, Symmetric) and piece.is_constraint
@@ -134,7 +134,7 @@ class Territory:
             rows.ranges, least=np.minimum(rows.ranges.least, most), most=np.maximum(rows.ranges.most, least)
         )
         self.claim(
-            Region(
+            PlacedBlock(
                 columns,
                 lambda base: _budget(base, matrix * signs[:, None], ranges, signs),
                 is_bounded,
@@ -148,7 +148,7 @@ class Territory:
             lambda forces, values, pulls: ranges.report(forces[Role.BUDGET][firsts] / matrix[:, 0], pulls)
         )
 
-    def place_ball(self, piece: Piece) -> bool:
+    def place_ball(self, piece: BlockAtForm) -> bool:
         block, form = piece.block, piece.form
         if not (
             piece.is_constraint
@@ -173,7 +173,7 @@ class Territory:
         self.upper[form.cols] = np.where(upper > centre + radii.ravel(), np.inf, upper)
         q = block.q
         self.claim(
-            Region(
+            PlacedBlock(
                 form.cols,
                 lambda base: Ball(base, q, centre.reshape(radii.shape), radii),
                 True,
@@ -185,7 +185,7 @@ class Territory:
         self._read_role(piece, Role.SET)
         return True
 
-    def place_as_it_is(self, piece: Piece) -> bool:
+    def place_as_it_is(self, piece: BlockAtForm) -> bool:
         form = piece.form
         if not (form.is_relabeling and self.is_vacant(form.cols)) or isinstance(piece.block, Epigraph):
             return False
@@ -200,7 +200,7 @@ class Territory:
         self._read_role(piece, Role.SET if piece.is_constraint else Role.PENALTY)
         return True
 
-    def place_ellipsoid(self, piece: Piece) -> bool:
+    def place_ellipsoid(self, piece: BlockAtForm) -> bool:
         """‖Ax + b‖₂ ≤ r on otherwise free columns is a weighted ball in A's right singular basis."""
         block, form = piece.block, piece.form
         if not (isinstance(block, Ball) and block.q == 2 and len(block.radii) == 1 and not form.is_constant):
@@ -240,7 +240,7 @@ class Territory:
         self.readers.append(read)
         return True
 
-    def enclose(self, pieces: list[Piece]) -> None:
+    def enclose(self, pieces: list[BlockAtForm]) -> None:
         """Give columns a loose box around any bounded set that holds them from h, to keep the gap proved."""
         for piece in pieces:
             form = piece.form
@@ -262,7 +262,7 @@ class Territory:
                 is_read[node.argument.cols] = True
         return bool(is_read[columns].all())
 
-    def _read_role(self, piece: Piece, role: Role) -> None:
+    def _read_role(self, piece: BlockAtForm, role: Role) -> None:
         form = piece.form
         self.readers.append(
             lambda forces, values, pulls: piece.report(forces[role][form.cols] / form.vals, values, pulls)

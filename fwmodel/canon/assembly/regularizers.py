@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fwmodel.arrays import Array, Index, Mask
-from fwmodel.canon.assembly.regions import Region, Territory
+from fwmodel.canon.assembly.regions import PlacedBlock, Placement
 from fwmodel.canon.ir.indices import is_distinct, marked, mask_of
 from fwmodel.canon.ir.kinks import Abs, Pos
 from fwmodel.canon.ir.nodes import Node
@@ -42,9 +42,9 @@ class Summand:
 class Regularizers:
     """The separable part of g, by column. `exponent` is 0 for no curved penalty, and 1 for entropy."""
 
-    def __init__(self, territory: Territory, linear: Array) -> None:
-        self.territory, self.linear, self.constant = territory, linear, 0.0
-        arrays = np.zeros((8, territory.graph.width))
+    def __init__(self, placement: Placement, linear: Array) -> None:
+        self.placement, self.linear, self.constant = placement, linear, 0.0
+        arrays = np.zeros((8, placement.graph.width))
         self.at, self.up, self.down, self.curvature, self.centre, self.exponent, self.weight, self.origin = (
             arrays
         )
@@ -57,23 +57,23 @@ class Regularizers:
     def _absorb_once(self, summand: Summand) -> Summand | None:
         node = summand.node
         form, function = node.argument, node.function
-        if not form.is_selection or self.territory.graph.has_nodes(form):
+        if not form.is_selection or self.placement.graph.has_nodes(form):
             return summand
         if isinstance(function, NormPower):
             return None if summand.is_uniformly_convex and self._absorb_squared_norm(summand) else summand
         if isinstance(function, Abs | Pos):
-            is_open, add = self._allows(form.cols, lambda region: region.takes_kink), self._add_kink
+            is_open, add = self._allows(form.cols, lambda placed: placed.takes_kink), self._add_kink
             is_open &= (self.up + self.down == 0)[form.cols] | (
                 self.at[form.cols] == -form.offset / form.vals
             )
         elif function == SQUARE and np.bincount(form.cols).max() <= 2:
-            is_open, add = self._allows(form.cols, lambda region: region.takes_bounds), self._add_ridge
+            is_open, add = self._allows(form.cols, lambda placed: placed.takes_bounds), self._add_ridge
         elif isinstance(function, NegativeEntropy) or summand.is_uniformly_convex:
             exponent = getattr(function, "p", ENTROPY)
             is_open = self._allows(
                 form.cols,
-                lambda region: (
-                    region.takes_curved and np.isin(self.exponent[region.columns], (0, exponent)).all()
+                lambda placed: (
+                    placed.takes_curved and np.isin(self.exponent[placed.columns], (0, exponent)).all()
                 ),
             )
             is_same = (self.exponent[form.cols] == exponent) & (
@@ -99,11 +99,11 @@ class Regularizers:
         if exponent := float(self.exponent[columns].max()):
             parts = self.weight[columns], self.origin[columns]
             curved = Entropy(*parts) if exponent == ENTROPY else PowerPenalty(*parts, exponent)
-        return Separable(self.territory.lower[columns], self.territory.upper[columns], kink, ridge, curved)  # type: ignore[arg-type]
+        return Separable(self.placement.lower[columns], self.placement.upper[columns], kink, ridge, curved)  # type: ignore[arg-type]
 
-    def _allows(self, columns: Index, takes: Callable[[Region], object]) -> Mask:
-        answers = np.array([bool(takes(region)) for region in self.territory.regions] + [True])
-        return answers[self.territory.home[columns]]
+    def _allows(self, columns: Index, takes: Callable[[PlacedBlock], object]) -> Mask:
+        answers = np.array([bool(takes(placed)) for placed in self.placement.blocks] + [True])
+        return answers[self.placement.home[columns]]
 
     def _add_kink(self, summand: Summand) -> None:
         node, form = summand.node, summand.node.argument
@@ -118,7 +118,7 @@ class Regularizers:
             share = (forces[Role.PENALTY] + self.down)[columns] / (self.up + self.down)[columns]
             pulls[node.slots] += (share * (up + down) - down) / form.vals
 
-        self.territory.readers.append(read)
+        self.placement.readers.append(read)
 
     def _add_ridge(self, summand: Summand) -> None:
         form = summand.node.argument
@@ -141,28 +141,28 @@ class Regularizers:
             self.constant -= float(slope @ origin)
 
     def _absorb_squared_norm(self, summand: Summand) -> bool:
-        territory, form, function = self.territory, summand.node.argument, summand.node.function
+        placement, form, function = self.placement, summand.node.argument, summand.node.function
         assert isinstance(function, NormPower)
-        homes = territory.home[form.cols]
+        homes = placement.home[form.cols]
         if summand.weights.size > 1 or homes.min() != homes.max() or self.exponent[form.cols].any():
             return False
         if homes[0] < 0:
-            territory.claim(Region(form.cols, lambda base: base, True, True, True, True))
-        region = territory.regions[territory.home[form.cols[0]]]
-        if region.columns.size != form.size or not region.takes_curved:
+            placement.claim(PlacedBlock(form.cols, lambda base: base, True, True, True, True))
+        placed = placement.blocks[placement.home[form.cols[0]]]
+        if placed.columns.size != form.size or not placed.takes_curved:
             return False
-        if not isinstance(region.build(self.base(region.columns)), Separable | Budget):
+        if not isinstance(placed.build(self.base(placed.columns)), Separable | Budget):
             return False
-        scale, centre = np.zeros((2, territory.graph.width))
+        scale, centre = np.zeros((2, placement.graph.width))
         scale[form.cols], centre[form.cols] = (
             np.abs(form.vals) * summand.weights[0] ** 0.5,
             -form.offset / form.vals,
         )
 
         def build(base: Separable) -> Block:
-            within = region.build(base)
+            within = placed.build(base)
             assert isinstance(within, Separable | Budget)
-            return SquaredNorm(within, function.p, scale[region.columns], centre[region.columns])
+            return SquaredNorm(within, function.p, scale[placed.columns], centre[placed.columns])
 
-        territory.regions[territory.home[form.cols[0]]] = replace(region, build=build, takes_curved=False)
+        placement.blocks[placement.home[form.cols[0]]] = replace(placed, build=build, takes_curved=False)
         return True

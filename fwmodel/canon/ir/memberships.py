@@ -26,7 +26,7 @@ Report = Callable[[Array, Array, Array], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Piece:
+class BlockAtForm:
     """`block` at `form`. `report(pull, values, pulls)` passes the pull on the form to the graph's slots."""
 
     block: Block
@@ -160,7 +160,7 @@ def _group_ball(graph: Graph, form: Form, row: int) -> BallRows:
     )
 
 
-def constraint_pieces(graph: Graph) -> tuple[list[Piece], list[Condition]]:
+def constraint_pieces(graph: Graph) -> tuple[list[BlockAtForm], list[Condition]]:
     """The sets that the nonlinear conditions name, and the smooth rows that name none."""
     pieces, smooth_rows = [], []
     for condition in graph.conditions:
@@ -171,14 +171,16 @@ def constraint_pieces(graph: Graph) -> tuple[list[Piece], list[Condition]]:
             cone = Spectral(
                 Separable(np.zeros(rank), np.full(rank, np.inf)), condition.layout, "semidefinite cone"
             )
-            pieces.append(Piece(cone, form, True, label, passing_to(condition.slots)))
+            pieces.append(BlockAtForm(cone, form, True, label, passing_to(condition.slots)))
         elif graph.has_nodes(form):
             is_left = np.ones(form.size, dtype=bool)
             for ball in ball_rows(graph, form):
                 is_left[ball.rows] = False
                 slots = condition.slots[ball.rows]
                 pieces.append(
-                    Piece(ball.block(ball), ball.form, True, graph.label_of(slots), _ball_report(ball, slots))
+                    BlockAtForm(
+                        ball.block(ball), ball.form, True, graph.label_of(slots), _ball_report(ball, slots)
+                    )
                 )
             for position in graph.nodes_in(form.only(is_left[form.rows])):
                 if isinstance(graph.nodes[position].function, Kinked):
@@ -200,7 +202,7 @@ def _ball_report(ball: BallRows, slots: Index) -> Report:
     return report
 
 
-def _cones(graph: Graph, condition: Condition, entries: Index, whole: Node) -> list[Piece]:
+def _cones(graph: Graph, condition: Condition, entries: Index, whole: Node) -> list[BlockAtForm]:
     """Rows that bound one kink by an affine form."""
     form, function = condition.form, whole.function
     assert isinstance(function, Kinked)
@@ -224,7 +226,7 @@ def _cones(graph: Graph, condition: Condition, entries: Index, whole: Node) -> l
         np.add.at(pulls, node.slots, pull.reshape(places.shape)[:, 1:].ravel())
 
     return [
-        Piece(
+        BlockAtForm(
             block,
             stack([heights, node.argument]).take(places.ravel()),
             True,
