@@ -29,11 +29,12 @@ class Linearization(NamedTuple):
 
 def linearize(point: Point) -> Linearization:
     objective, found = point.objective, _against(point, point.gradient)
-    if not (objective.witness.has_bound and objective.is_convex):
+    if not (objective.dual_estimates.has_bound and objective.is_convex):
         return found
-    pulls, shortfall = objective.witness.minorant(point.images, point.pulls)
+    pulls, shortfall = objective.dual_estimates.minorant(point.images, point.pulls)
     if not (
-        objective.witness.is_ripe(shortfall / np.float64(abs(point.value))) and shortfall < found.estimate
+        objective.dual_estimates.is_ripe(shortfall / np.float64(abs(point.value)))
+        and shortfall < found.estimate
     ):
         return found
     other = _against(point, objective.smooth.gradient(pulls))

@@ -36,10 +36,10 @@ def with_closed_roots(model: Model) -> Model:
     return replace(model, smooth=replace(model.smooth, terms=tuple(map(closed, model.smooth.terms))))
 
 
-def off_the_edge(model: Model, x: Array, ordinary: Array) -> Array:
+def off_the_edge(model: Model, x: Array, interior: Array) -> Array:
     """A warm start, moved inside if it all but touches the edge. Scales taken there would be useless."""
-    beyond = x + 1e-6 * (x - ordinary)
-    return x if all(clears(barrier, beyond) for barrier in model.barriers) else x + 1e-3 * (ordinary - x)
+    beyond = x + 1e-6 * (x - interior)
+    return x if all(clears(barrier, beyond) for barrier in model.barriers) else x + 1e-3 * (interior - x)
 
 
 def retry_inside(stalled: Run, inner: Point, allowed: float, minimize: Callable[[Point], Run]) -> Run:
@@ -62,7 +62,7 @@ def retry_inside(stalled: Run, inner: Point, allowed: float, minimize: Callable[
         )
         for term in objective.smooth.terms
     )
-    shrunk = Objective(replace(objective.smooth, terms=terms), objective.blocks, True, objective.ordinary).at(
+    shrunk = Objective(replace(objective.smooth, terms=terms), objective.blocks, True, objective.interior).at(
         end.x
     )
     if shrunk.value == np.inf:

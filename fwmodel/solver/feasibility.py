@@ -14,25 +14,27 @@ from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.transformed import Rescaled
 from fwmodel.smooth.terms import Smooth
 from fwmodel.solver.correctors.choice import choose_corrector
+from fwmodel.solver.equilibration import Equilibration
 from fwmodel.solver.loop import Ending, Run, minimize
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Objective
-from fwmodel.solver.sizing import Sizing
 from fwmodel.solver.steps import ParameterFree
 from fwmodel.solver.termination import Goal
 
 
-def shortfall(coupling: Coupling, argument: Array, stiffness: Array) -> Array:
+def shortfall(coupling: Coupling, argument: Array, penalty: Array) -> Array:
     """The argument minus its projection onto the coupling's set."""
-    return argument - coupling.block.prox(np.zeros(argument.size), argument, stiffness).point
+    return argument - coupling.block.prox(np.zeros(argument.size), argument, penalty).point
 
 
-def is_infeasible(model: Model, sizing: Sizing, x: Array, tol: float, monitor: Monitor) -> bool:
+def is_infeasible(model: Model, equilibration: Equilibration, x: Array, tol: float, monitor: Monitor) -> bool:
     """Whether the least squared violation over g's domain is certified to be above the tolerance."""
     couplings = [coupling for coupling in model.couplings if coupling.is_constraint]
     couplings += [barrier.cone for barrier in model.barriers]
-    sizes = [sizing.rows(coupling, x, np.maximum(sizing.first, np.abs(x))) for coupling in couplings]
+    sizes = [
+        equilibration.rows(coupling, x, np.maximum(equilibration.first, np.abs(x))) for coupling in couplings
+    ]
     enough = (0.01 * tol) ** 2
     run = _approach(model, couplings, sizes, [None] * len(sizes), x, enough, monitor)
     return run.ending == Ending.CONVERGED and run.point.value - run.gap.size > enough
@@ -106,9 +108,9 @@ def clears(barrier: Barrier, x: Array) -> bool:
 
 def _enter(model: Model, barriers: Sequence[Barrier], x: Array, monitor: Monitor) -> Array | None:
     cones = [barrier.cone for barrier in barriers]
-    sizing = Sizing(model, cones, x)
+    equilibration = Equilibration(model, cones, x)
     for margin in (0.1, 1e-3, 1e-6, 1e-9):
-        sizes = [sizing.rows(cone, x, np.maximum(sizing.first, np.abs(x))) for cone in cones]
+        sizes = [equilibration.rows(cone, x, np.maximum(equilibration.first, np.abs(x))) for cone in cones]
         margins: list[Array | None] = [
             margin * size * barrier.inward for size, barrier in zip(sizes, barriers)
         ]
@@ -126,8 +128,8 @@ def _on_the_boundary(model: Model, objective: Objective, x: Array, monitor: Moni
     closed = [barrier for barrier in model.barriers if barrier.is_closed]
     if not closed or any(barrier.cone.inner for barrier in closed):
         return None
-    sizing = Sizing(model, cones, x)
-    sizes = [sizing.rows(cone, x, np.maximum(sizing.first, np.abs(x))) for cone in cones]
+    equilibration = Equilibration(model, cones, x)
+    sizes = [equilibration.rows(cone, x, np.maximum(equilibration.first, np.abs(x))) for cone in cones]
     run = _approach(model, cones, sizes, [None] * len(cones), x, 1e-20, monitor)
     if run.point.value > 1e-20:
         return None

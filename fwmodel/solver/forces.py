@@ -37,7 +37,7 @@ def _block_forces(point: Point) -> Forces:
     """The parts of the subgradient of g that balances ∇f, from one proximal step."""
     objective = point.objective
     forces = {role: np.zeros(point.x.size) for role in Role}
-    slope = linearize(point).cost if objective.witness.has_bound else point.gradient
+    slope = linearize(point).cost if objective.dual_estimates.has_bound else point.gradient
     for block, where in objective.blocks:
         cost = slope[where]
         if block.has_prox:

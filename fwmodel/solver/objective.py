@@ -8,20 +8,20 @@ from fwmodel.arrays import EPSILON, Array
 from fwmodel.linear import LinearMap
 from fwmodel.oracles.product import Product
 from fwmodel.smooth.terms import Images, Smooth
-from fwmodel.solver.scales import diagonal_metric
-from fwmodel.solver.witness import Witness
+from fwmodel.solver.dual_estimates import DualEstimates
+from fwmodel.solver.scales import diagonal_metric, row_curvature
 
 
 class Objective:
-    """`ordinary` is a point well inside f's domain. It is needed if f's curvature has no bound."""
+    """`interior` is a point well inside f's domain. It is needed if f's curvature has no bound."""
 
     def __init__(
-        self, smooth: Smooth, blocks: Product, is_convex: bool = True, ordinary: Array | None = None
+        self, smooth: Smooth, blocks: Product, is_convex: bool = True, interior: Array | None = None
     ) -> None:
-        self.smooth, self.blocks, self.is_convex, self.ordinary = smooth, blocks, is_convex, ordinary
+        self.smooth, self.blocks, self.is_convex, self.interior = smooth, blocks, is_convex, interior
         self.lower, self.upper = blocks.extent()
         self.is_quadratic = all(term.is_quadratic for term in smooth.terms)
-        self.witness = Witness(smooth.terms)
+        self.dual_estimates = DualEstimates(smooth.terms)
         # Set when a direction turns out too flat for the Hessian's own digits to show.
         self.is_nearly_singular = False
         self._metric: Array | None = None
@@ -44,19 +44,24 @@ class Objective:
     def metric(self, point: "Point") -> Array:
         """A positive diagonal that stands in for f's Hessian, kept until `forget_metric`."""
         if self._metric is None:
-            raw = diagonal_metric(point, self.upper - self.lower)
-            self._metric = self.blocks.conform(raw)
+            self._metric = self.blocks.conform(self._raw_metric(point))
         return self._metric
 
     def cautious_metric(self, point: "Point") -> Array:
         """For estimates of the gap. Near an edge the curvature is huge, but only over a tiny distance."""
         metric = self.metric(point)
-        return metric if self.ordinary is None else self.blocks.conform(np.fmin(metric, self._ceiling))
+        return metric if self.interior is None else self.blocks.conform(np.fmin(metric, self._ceiling))
 
     @cached_property
     def _ceiling(self) -> Array:
-        assert self.ordinary is not None
-        return 30 * diagonal_metric(self.at(self.ordinary), self.upper - self.lower)
+        assert self.interior is not None
+        return 30 * self._raw_metric(self.at(self.interior))
+
+    def _raw_metric(self, point: "Point") -> Array:
+        diagonal = np.zeros(point.x.size)
+        for term, image, pull, hessian in zip(self.smooth.terms, point.images, point.pulls, point.hessians):
+            diagonal += term.map.column_energy(row_curvature(term, image, pull, hessian))
+        return diagonal_metric(diagonal, point.x, point.gradient, self.upper - self.lower)
 
     def forget_metric(self) -> None:
         self._metric = None

@@ -11,7 +11,7 @@ from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside, with_clo
 from fwmodel.solver.feasibility import find_start
 from fwmodel.solver.loop import Ending, Run, minimize
 from fwmodel.solver.monitor import Monitor
-from fwmodel.solver.multipliers.augmented_lagrangian import Rounds
+from fwmodel.solver.multipliers.augmented_lagrangian import AugmentedLagrangian
 from fwmodel.solver.objective import Objective, Point
 from fwmodel.solver.steps import ParameterFree, StepRule
 from fwmodel.solver.termination import Goal, allowed_gap
@@ -83,17 +83,19 @@ def _solve(model: Model, guess: Array | None, settings: Settings, monitor: Monit
     x = find_start(model, guess, settings.seed, monitor)
     if x is None:
         return Outcome(Ending.INFEASIBLE)
-    model, ordinary = model if model.is_convex else with_closed_roots(model), None
+    model, interior = model if model.is_convex else with_closed_roots(model), None
     if has_edges(model):
-        ordinary = x if guess is None else _cold_start(model, x, settings, monitor)
+        interior = x if guess is None else _cold_start(model, x, settings, monitor)
         if guess is not None and (model.couplings or not model.blocks.has_linear_oracle):
-            x = off_the_edge(model, x, ordinary)
-    objective = Objective(model.smooth, model.blocks, model.is_convex, ordinary)
+            x = off_the_edge(model, x, interior)
+    objective = Objective(model.smooth, model.blocks, model.is_convex, interior)
     tol = settings.gap_reduction or settings.tol
     if model.couplings:
-        run, standing = Rounds(model, objective, x, tol, monitor).solve(settings.rule, settings.corrector)
-        value, violation, multipliers = standing.value, standing.violation, standing.multipliers
-        is_binding = standing.binding_rows(tol)
+        run, residuals = AugmentedLagrangian(model, objective, x, tol, monitor).solve(
+            settings.rule, settings.corrector
+        )
+        value, violation, multipliers = residuals.value, residuals.violation, residuals.multipliers
+        is_binding = residuals.binding_rows(tol)
     else:
         run = _solve_plain(model, objective.at(x), settings, monitor)
         value, violation, multipliers, is_binding = run.point.value, 0.0, [], []
@@ -125,7 +127,7 @@ def _solve_plain(model: Model, first: Point, settings: Settings, monitor: Monito
         return minimize(start, settings.rule, settings.corrector, goal, monitor)
 
     run = run_from(first)
-    ordinary = first.objective.ordinary
-    if run.ending == Ending.STALLED and model.barriers and model.is_convex and ordinary is not None:
-        return retry_inside(run, first.objective.at(ordinary), goal.allowed(run.point), run_from)
+    interior = first.objective.interior
+    if run.ending == Ending.STALLED and model.barriers and model.is_convex and interior is not None:
+        return retry_inside(run, first.objective.at(interior), goal.allowed(run.point), run_from)
     return run

@@ -1,7 +1,5 @@
 """The sizes of things at a point: curvature for preconditioning, and magnitudes for round-off."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from fwmodel.arrays import Array
@@ -11,18 +9,11 @@ from fwmodel.smooth.matrix import TraceOf
 from fwmodel.smooth.terms import Term
 from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 
-if TYPE_CHECKING:
-    from fwmodel.solver.objective import Point
 
-
-def diagonal_metric(point: "Point", widths: Array) -> Array:
-    """About the diagonal of f's Hessian, and where that vanishes, a slope over a distance."""
-    x, metric = point.x, np.zeros(point.x.size)
-    terms = point.objective.smooth.terms
-    for term, image, pull, hessian in zip(terms, point.images, point.pulls, point.hessians):
-        metric += term.map.column_energy(_curvature(term, image, pull, hessian))
-    slopes = np.abs(point.gradient)
-    metric = np.fmax(metric, np.where(widths > 0, 1e-6 * slopes / widths, 0.0))
+def diagonal_metric(diagonal: Array, x: Array, gradient: Array, widths: Array) -> Array:
+    """The Hessian's diagonal, and where that vanishes, a slope over a distance."""
+    slopes = np.abs(gradient)
+    metric = np.fmax(diagonal, np.where(widths > 0, 1e-6 * slopes / widths, 0.0))
     flat = ~((metric > 1e-280) & (metric < np.inf))
     if flat.any():
         typical = np.abs(x).mean() or 1.0
@@ -33,7 +24,8 @@ def diagonal_metric(point: "Point", widths: Array) -> Array:
     return metric
 
 
-def _curvature(term: Term, image: Array, pull: Array, hessian: LinearMap) -> Array:
+def row_curvature(term: Term, image: Array, pull: Array, hessian: LinearMap) -> Array:
+    """The diagonal of a term's own Hessian, tempered where it holds only over a tiny distance."""
     curvature = np.abs(hessian.diagonal())
     if term.is_quadratic:
         return curvature

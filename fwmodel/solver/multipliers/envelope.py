@@ -24,10 +24,10 @@ class Split(NamedTuple):
 
 
 class Envelope(Function):
-    """z ↦ min over s of h(s) + ⟨multiplier, u − s⟩ + ½·Σ stiffness·(u − s)², where u = inner(z)."""
+    """z ↦ min over s of h(s) + ⟨multiplier, u − s⟩ + ½·Σ penalty·(u − s)², where u = inner(z)."""
 
-    def __init__(self, coupling: Coupling, multiplier: Array, stiffness: Array) -> None:
-        self.coupling, self.multiplier, self.stiffness = coupling, multiplier, stiffness
+    def __init__(self, coupling: Coupling, multiplier: Array, penalty: Array) -> None:
+        self.coupling, self.multiplier, self.penalty = coupling, multiplier, penalty
         self._last: tuple[Array, Split] | None = None
 
     @property
@@ -36,16 +36,16 @@ class Envelope(Function):
 
     @property
     def limits(self) -> tuple[float, float]:
-        return self.coupling.block.floor() - float(self.multiplier**2 @ (0.5 / self.stiffness)), np.inf
+        return self.coupling.block.floor() - float(self.multiplier**2 @ (0.5 / self.penalty)), np.inf
 
     def split(self, z: Array) -> Split:
         if self._last is None or self._last[0] is not z:
             argument = self.coupling.inner.value(z) if self.coupling.inner else z
             proximal, residual = None, np.full(argument.size, np.nan)
             if np.isfinite(argument).all():
-                proximal = self.coupling.block.prox(-self.multiplier, argument, self.stiffness)
+                proximal = self.coupling.block.prox(-self.multiplier, argument, self.penalty)
                 residual = argument - proximal.point
-            self._last = z, Split(argument, proximal, residual, self.multiplier + self.stiffness * residual)
+            self._last = z, Split(argument, proximal, residual, self.multiplier + self.penalty * residual)
         return self._last[1]
 
     def value(self, z: Array) -> Array:
@@ -73,15 +73,15 @@ class Envelope(Function):
 
     def _outer_hessian(self, split: Split) -> LinearMap:
         assert split.proximal
-        face, size = split.proximal.face(), self.stiffness.size
+        face, size = split.proximal.face(), self.penalty.size
         if isinstance(face.response, DiagonalPlusRankOnes):
-            hessian = complement(face, self.stiffness)
+            hessian = complement(face, self.penalty)
             return hessian if hessian.bends else Diagonal(hessian.entries)
-        stiffness, response = Diagonal(self.stiffness), Placed(face.response, face.index, size)
+        penalty, response = Diagonal(self.penalty), Placed(face.response, face.index, size)
 
         def product(changes: Array) -> Array:
-            forces = stiffness.apply(changes)
-            return forces - stiffness.apply(response.adjoint(forces[face.index]))
+            forces = penalty.apply(changes)
+            return forces - penalty.apply(response.adjoint(forces[face.index]))
 
         return Implicit((size, size), product, cost=face.response.cost)
 
@@ -91,8 +91,8 @@ class EnvelopeTerm(Term):
     function: Envelope
 
     @classmethod
-    def of(cls, coupling: Coupling, multiplier: Array, stiffness: Array) -> "EnvelopeTerm":
-        envelope = Envelope(coupling, multiplier, stiffness)
+    def of(cls, coupling: Coupling, multiplier: Array, penalty: Array) -> "EnvelopeTerm":
+        envelope = Envelope(coupling, multiplier, penalty)
         return cls(envelope, np.ones(1), coupling.map, coupling.offset, coupling.label)
 
     @property
@@ -101,5 +101,5 @@ class EnvelopeTerm(Term):
 
     def full_curvature(self, image: Array) -> Array:
         """The Hessian's diagonal if every row were active."""
-        inner, stiffness = self.function.coupling.inner, self.function.stiffness
-        return inner.jacobian(image).column_energy(stiffness) if inner else stiffness
+        inner, penalty = self.function.coupling.inner, self.function.penalty
+        return inner.jacobian(image).column_energy(penalty) if inner else penalty

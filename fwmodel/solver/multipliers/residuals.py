@@ -7,17 +7,17 @@ import numpy as np
 from fwmodel.arrays import EPSILON, Array, Mask
 from fwmodel.model import Model
 from fwmodel.oracles.separable import Separable
+from fwmodel.solver.equilibration import Equilibration, value_range
 from fwmodel.solver.feasibility import shortfall
 from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Point
-from fwmodel.solver.sizing import Sizing, penalty_range
 
 
-class Standing:
+class Residuals:
     """`value` has the nonsmooth terms themselves in place of their envelopes, and no constraints."""
 
-    def __init__(self, point: Point, model: Model, sizing: Sizing) -> None:
-        self.point, self.model, self.sizing = point, model, sizing
+    def __init__(self, point: Point, model: Model, equilibration: Equilibration) -> None:
+        self.point, self.model, self.equilibration = point, model, equilibration
         count = len(model.smooth.terms)
         self.terms = [term for term in point.objective.smooth.terms if isinstance(term, EnvelopeTerm)]
         self.splits = [term.function.split(image) for term, image in zip(self.terms, point.images[count:])]
@@ -31,7 +31,7 @@ class Standing:
         found = []
         for coupling, term, split in zip(self.model.couplings, self.terms, self.splits):
             is_inexact = coupling.is_constraint and not isinstance(coupling.block, Separable)
-            move = np.abs(split.multiplier / term.function.stiffness).max()
+            move = np.abs(split.multiplier / term.function.penalty).max()
             is_noise = is_inexact and move <= 20 * EPSILON * np.abs(split.argument).max()
             found.append(0 * split.multiplier if is_noise else split.multiplier)
         return found
@@ -40,18 +40,18 @@ class Standing:
     def movement(self) -> float:
         """How far the multipliers are about to move, in units of φ."""
         return sum(
-            float(term.function.stiffness @ split.residual**2) for term, split in zip(self.terms, self.splits)
+            float(term.function.penalty @ split.residual**2) for term, split in zip(self.terms, self.splits)
         )
 
     @cached_property
     def sizes(self) -> list[Array]:
-        typical = self.sizing.typical(self.point.x)
-        return [self.sizing.rows(coupling, self.point.x, typical) for coupling in self.model.couplings]
+        typical = self.equilibration.typical(self.point.x)
+        return [self.equilibration.rows(coupling, self.point.x, typical) for coupling in self.model.couplings]
 
     @cached_property
     def shortfalls(self) -> list[Array]:
         return [
-            shortfall(coupling, split.argument, term.function.stiffness)
+            shortfall(coupling, split.argument, term.function.penalty)
             if coupling.is_constraint
             else 0 * split.residual
             for coupling, term, split in zip(self.model.couplings, self.terms, self.splits)
@@ -62,11 +62,12 @@ class Standing:
         return max(float(np.abs(missing / size).max()) for missing, size in zip(self.shortfalls, self.sizes))
 
     @property
-    def residuals(self) -> Array:
+    def primal(self) -> Array:
+        """Of each coupling, the largest entry of Kx − s relative to its row's size."""
         return np.array([np.abs(split.residual / size).max() for split, size in zip(self.splits, self.sizes)])
 
     @property
-    def unfair_gain(self) -> float:
+    def priced_violation(self) -> float:
         """To first order, how far the violation has let the value fall below the optimum."""
         return sum(
             float(np.abs(split.multiplier) @ np.abs(missing))
@@ -76,7 +77,7 @@ class Standing:
     @property
     def excess(self) -> float:
         """The part of the gap that no work on the inner problem can remove."""
-        return max(self.value - self.point.value, self.unfair_gain)
+        return max(self.value - self.point.value, self.priced_violation)
 
     def binding_rows(self, tol: float) -> list[Mask]:
         """Of each coupling's map: all rows of a nonsmooth term, and a constraint's rows whose price shows."""
@@ -95,6 +96,6 @@ class Standing:
             total += share * float(np.abs(split.multiplier) @ size)
             if not coupling.is_constraint:
                 total += 1.001 * min(
-                    abs(coupling.block.value(split.argument)), share * penalty_range(coupling, size)
+                    abs(coupling.block.value(split.argument)), share * value_range(coupling, size)
                 )
         return total

@@ -33,7 +33,7 @@ class Lookahead:
             self.weight = min(self.weight * (0.15 if size > 0.9 else 0.6), SHARE * decrease)
 
     def stiffened(self, envelope: Envelope, image: Array, hessian: LinearMap) -> LinearMap:
-        block, stiffness = envelope.coupling.block, envelope.stiffness
+        block, penalty = envelope.coupling.block, envelope.penalty
         if (
             not self.weight > 0
             or envelope.coupling.inner
@@ -44,8 +44,7 @@ class Lookahead:
         assert split.proximal
         if isinstance(block, Support):
             return (
-                self._near_the_top(block, split.argument + envelope.multiplier / stiffness, stiffness)
-                or hessian
+                self._near_the_top(block, split.argument + envelope.multiplier / penalty, penalty) or hessian
             )
         point = split.proximal.point
         if isinstance(block, Separable):
@@ -54,24 +53,24 @@ class Lookahead:
                 if block.kink
                 else np.minimum(point - block.lower, block.upper - point)
             )
-            return Diagonal(np.maximum(hessian.entries, self._curvature(distances, stiffness)))
+            return Diagonal(np.maximum(hessian.entries, self._curvature(distances, penalty)))
         if isinstance(block, Groups) and not block.has_linear_oracle:
             distances = np.repeat(
                 np.sqrt(np.add.reduceat(point**2, np.cumsum(block.counts) - block.counts)), block.counts
             )
-            extra = self._curvature(distances, stiffness) * (1 - hessian.entries / stiffness)
+            extra = self._curvature(distances, penalty) * (1 - hessian.entries / penalty)
             return DiagonalPlusRankOnes(hessian.entries + extra, getattr(hessian, "bends", []))
         return hessian
 
-    def _curvature(self, distances: Array, stiffness: Array) -> Array:
-        return np.fmin(self.weight / distances**2, stiffness)
+    def _curvature(self, distances: Array, penalty: Array) -> Array:
+        return np.fmin(self.weight / distances**2, penalty)
 
-    def _near_the_top(self, block: Support, target: Array, stiffness: Array) -> LinearMap | None:
+    def _near_the_top(self, block: Support, target: Array, penalty: Array) -> LinearMap | None:
         """For a maximum, or a sum of the largest: the distances are from the level that the largest reach."""
         dual = block.dual
         if not (isinstance(dual, Budget) or (isinstance(dual, Ball) and dual.q == 1)):
             return None
-        forces = dual.prox(-target, np.zeros(target.size), 1 / stiffness).forces()
+        forces = dual.prox(-target, np.zeros(target.size), 1 / penalty).forces()
         if isinstance(dual, Budget):
             distances, normals = np.abs(forces[Role.BOUNDS]), dual.rows
         else:
@@ -79,5 +78,5 @@ class Lookahead:
             levels = np.abs(heights).max(axis=1, keepdims=True)
             distances = ((levels - np.abs(heights)) / dual.radii).ravel() + np.abs(forces[Role.BOUNDS])
             normals = np.sign(heights) / dual.radii
-        face = face_along(self._curvature(distances, stiffness), normals)
+        face = face_along(self._curvature(distances, penalty), normals)
         return face.response if face.index.size == target.size else None

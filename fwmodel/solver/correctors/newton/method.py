@@ -41,7 +41,7 @@ class Newton:
 
     def prepare(self, point: Point, lipschitz: float = 1.0) -> WorkingSet:
         """Cheap: it holds an estimate of the step's cost, and computes no matrix yet."""
-        weights = point.objective.witness.secants(point.images, point.pulls, point.hessians)
+        weights = point.objective.dual_estimates.secants(point.images, point.pulls, point.hessians)
         for position, (term, image) in enumerate(zip(point.objective.smooth.terms, point.images)):
             if isinstance(term, EnvelopeTerm):
                 weights[position] = self._lookahead.stiffened(term.function, image, weights[position])
@@ -70,7 +70,9 @@ class Newton:
             is_solved = subproblem.by_duality(12, self.is_late)
         size, segment = _line_search(point, subproblem)
         if segment:
-            point.objective.witness.predict(point.pulls, subproblem.working.hessian.weights, segment.changes)
+            point.objective.dual_estimates.predict(
+                point.pulls, subproblem.working.hessian.weights, segment.changes
+            )
         self._secants.fade()
         if segment and size:
             self._lookahead.learn(size, max(-segment.change(size), 0.0))

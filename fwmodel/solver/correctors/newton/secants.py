@@ -8,9 +8,9 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.linear import Diagonal, DiagonalPlusRankOnes, LinearMap
+from fwmodel.solver.dual_estimates import is_rough
 from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.segment import Segment
-from fwmodel.solver.witness import is_rough
 
 FADE = 0.2
 # Multiples of the step taken at which to look for kinks.

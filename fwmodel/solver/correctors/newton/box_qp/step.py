@@ -62,20 +62,20 @@ class CellModel:
         for position, (term, image) in enumerate(zip(point.objective.smooth.terms, point.images)):
             if not isinstance(term, EnvelopeTerm):
                 continue
-            coupling, stiffness, end = term.function.coupling, term.function.stiffness, self.x.size
-            is_few = end - size + stiffness.size <= max(FEW_SLACKS, size // 3)
+            coupling, penalty, end = term.function.coupling, term.function.penalty, self.x.size
+            is_few = end - size + penalty.size <= max(FEW_SLACKS, size // 3)
             if coupling.inner or not (is_few and is_polyhedral(coupling.block)):
                 continue
             if np.array_equal(*coupling.block.extent()):
                 continue
             split, columns = term.function.split(image), hessian.layouts[position].columns(working.index)
             assert split.proximal
-            pulled, matrix = stiffness[:, None] * columns, np.zeros((end + stiffness.size,) * 2)
+            pulled, matrix = penalty[:, None] * columns, np.zeros((end + penalty.size,) * 2)
             matrix[:end, :end] = self.curvature.matrix
             matrix[:size, :size] += columns.T @ (pulled - hessian.weights[position].apply(columns))
             matrix[end:, :size], matrix[:size, end:] = -pulled, -pulled.T
-            np.fill_diagonal(matrix[end:, end:], stiffness)
-            metric = np.maximum(np.concatenate([self.curvature.metric, stiffness]), matrix.diagonal())
+            np.fill_diagonal(matrix[end:, end:], penalty)
+            metric = np.maximum(np.concatenate([self.curvature.metric, penalty]), matrix.diagonal())
             self.curvature = self.curvature._replace(matrix=matrix, metric=metric)
             self.x = np.concatenate([self.x, split.proximal.point])
             self.cost = np.concatenate([self.cost, -split.multiplier])

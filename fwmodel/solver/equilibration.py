@@ -16,7 +16,7 @@ from fwmodel.solver.objective import Objective
 from fwmodel.solver.scales import row_magnitudes
 
 
-class Sizing:
+class Equilibration:
     """`shape` balances the columns of all maps against each other. `first` scales it to the data."""
 
     def __init__(self, model: Model, couplings: Sequence[Coupling], x: Array) -> None:
@@ -53,11 +53,11 @@ class Sizing:
             sizes = np.sqrt(coupling.block.conform(sizes**2))
         return np.where(sizes > 1e-150, sizes, sizes.max() if sizes.max() > 1e-150 else 1.0)
 
-    def stiffnesses(self, objective: Objective, x: Array) -> list[Array]:
+    def penalties(self, objective: Objective, x: Array) -> list[Array]:
         """For each coupling, the penalty at which missing its rows by their own size costs φ's range."""
         couplings, typical = self.model.couplings, np.maximum(self.first, np.abs(x))
         sizes = [self.rows(coupling, x, typical) for coupling in couplings]
-        ranges = [penalty_range(coupling, size) for coupling, size in zip(couplings, sizes)]
+        ranges = [value_range(coupling, size) for coupling, size in zip(couplings, sizes)]
         point = objective.at(x)
         total = sum(ranges) + float(np.abs(point.gradient) @ typical)
         total += abs(objective.blocks.value(objective.clip(x + typical)) - point.penalty)
@@ -114,7 +114,7 @@ def _consensus(energies: list[Array], widths: Array) -> Array:
     return np.exp(-columns / 2)
 
 
-def penalty_range(coupling: Coupling, sizes: Array) -> float:
+def value_range(coupling: Coupling, sizes: Array) -> float:
     if coupling.is_constraint:
         return 0.0
     signs = np.random.default_rng(0).choice([-1.0, 1.0], sizes.size)

@@ -82,13 +82,13 @@ class RowSlopes:
             self.aim = np.where((pull * aim >= 0) & (np.abs(pull) < KEPT * np.abs(aim)), KEPT * aim, pull)
 
     def secants(self, image: Array, pull: Array, tangents: Array) -> Array:
-        block, stiffness = self.block, self.envelope.stiffness
+        block, penalty = self.block, self.envelope.penalty
         corner = block.kink.at if block.kink else np.where(self.aim > 0, block.upper, block.lower)
-        slopes = (pull - self.aim) / (image - corner - (self.aim - self.envelope.multiplier) / stiffness)
-        return np.maximum(tangents, np.where(slopes > 1e-12 * stiffness, np.minimum(slopes, stiffness), 0.0))
+        slopes = (pull - self.aim) / (image - corner - (self.aim - self.envelope.multiplier) / penalty)
+        return np.maximum(tangents, np.where(slopes > 1e-12 * penalty, np.minimum(slopes, penalty), 0.0))
 
 
-class Witness:
+class DualEstimates:
     """The predictions for all terms of f, by position."""
 
     def __init__(self, terms: tuple[Term, ...]) -> None:
