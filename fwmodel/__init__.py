@@ -7,6 +7,7 @@ import cvxpy
 
 from fwmodel import plot, steps
 from fwmodel.api.calls import compile, solve, solve_method
+from fwmodel.api.register import register, unregister
 from fwmodel.api.result import Result
 from fwmodel.canon.losses import loss
 from fwmodel.canon.operators import operator
@@ -14,6 +15,8 @@ from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
 from fwmodel.report.compare import compare
 from fwmodel.report.explain import explain
+
+__version__ = "0.1.0"
 
 cvxpy.Problem.register_solve("fw", solve_method)
 
@@ -27,6 +30,8 @@ __all__ = [
     "loss",
     "operator",
     "plot",
+    "register",
     "solve",
     "steps",
+    "unregister",
 ]

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
+from fwmodel.api.geometric import LogLog, solve_geometric
 from fwmodel.api.log import Progress
 from fwmodel.api.options import Options
 from fwmodel.api.outcomes import result_of, revalued
@@ -32,8 +33,21 @@ def solve(problem: cp.Problem, **options: Any) -> Result:
 
     docs/reference.md lists the options.
     """
+    result = solve_quietly(problem, Options.read(options))
+    warn_if_inaccurate(result, stacklevel=3)
+    return result
+
+
+def warn_if_inaccurate(result: Result, stacklevel: int) -> None:
+    if result.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE) and result.solver == "FWMODEL":
+        warnings.warn(f"Solution may be inaccurate. {result.message}", UserWarning, stacklevel=stacklevel)
+
+
+def solve_quietly(problem: cp.Problem, chosen: Options) -> Result:
+    """`solve`, for a caller that judges an inaccurate result itself."""
+    if chosen.gp:
+        return solve_geometric(problem, chosen, solve_quietly)
     started = time.perf_counter()
-    chosen = Options.read(options)
     try:
         canonical = compile_problem(problem, chosen)
     except UnsupportedProblem as refusal:
@@ -98,6 +112,8 @@ def compile(problem: cp.Problem, **options: Any) -> CompiledModel:
 def compile_problem(problem: cp.Problem, options: Options) -> Canonical:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
+    if options.gp:
+        problem = LogLog(problem).problem
     with np.errstate(all="ignore"), threads_for(0):
         return canonicalize(problem, options.nonconvex, options.oracles, options.corrective)
 
@@ -155,8 +171,6 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
             progress.close(reported)
     if monitor.interrupted:
         raise KeyboardInterrupt
-    if result.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE):
-        warnings.warn(f"Solution may be inaccurate. {result.message}", UserWarning, stacklevel=3)
     return result
 
 
@@ -183,7 +197,7 @@ def _fall_back(problem: cp.Problem, options: Options, refusal: UnsupportedProble
     name = options.fallback.upper()
     cause = refusal.obstacles[0] if refusal.obstacles else refusal
     message = f"fwmodel used the fallback solver {name}, because of {cause}"
-    warnings.warn(message, UserWarning, stacklevel=3)
+    warnings.warn(message, UserWarning, stacklevel=4)
     problem.solve(solver=name, verbose=options.verbose)
     iterations, seconds = max(problem.solver_stats.num_iters or 0, 0), time.perf_counter() - started
     return Result(

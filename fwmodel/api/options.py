@@ -9,9 +9,19 @@ from typing import Any
 import numpy as np
 from cvxpy import installed_solvers
 
+from fwmodel.errors import UnsupportedProblem
 from fwmodel.solver.correctors.choice import CORRECTORS
 
 STEP_NAMES = ("parameter_free", "holder", "short", "open_loop", "nesterov", "exact", "ghadimi")
+SOLVER_NAME = "FW"
+# Keywords of CVXPY's `solve` that only steer its compiler or its printing, which we do not run.
+IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend", "bibtex", "solver_verbose")
+# Those that ask for what we do not do. Libraries pass them as False.
+REFUSED = {
+    "qcp": "quasiconvex programs",
+    "nlp": "nonlinear programs",
+    "requires_grad": "derivatives of the solution",
+}
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,7 @@ class Options:
     step: Any = "parameter_free"
     corrective: str = "auto"
     nonconvex: bool = False
+    gp: bool = False
     nu: float | None = None
     holder_constant: float | None = None
     oracles: Mapping[Any, Callable[..., Any]] | None = None
@@ -35,6 +46,7 @@ class Options:
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
+        given = _without_cvxpy_keywords(given)
         for name, value in given.items():
             if name not in CHECKS:
                 close = difflib.get_close_matches(name, CHECKS, 1)
@@ -46,7 +58,23 @@ class Options:
             is_valid, expected = CHECKS[name]
             if not (value is None and DEFAULTS[name] is None) and not is_valid(value):
                 raise ValueError(f"{name}={value!r} is not valid. It must be {expected}.")
+        if given.get("gp") and given.get("oracles"):
+            raise ValueError("oracles= cannot be used with gp=True, which changes the variables.")
         return cls(**given)
+
+
+def _without_cvxpy_keywords(given: Mapping[str, Any]) -> dict[str, Any]:
+    own = {}
+    for name, value in given.items():
+        if name in REFUSED and value:
+            raise UnsupportedProblem(
+                f"fwmodel does not take {name}={value!r}. For {REFUSED[name]}, use another solver."
+            )
+        names_us = name == "solver" and (value is None or str(value).upper() == SOLVER_NAME)
+        is_unset = name in ("verbose", "warm_start", "gp") and value is None
+        if not (name in IGNORED or name in REFUSED or names_us or is_unset):
+            own[name] = bool(value) if name == "verbose" and _is_count(value) else value
+    return own
 
 
 def _is_number(value: Any) -> bool:
@@ -62,7 +90,7 @@ def _is_step(value: Any) -> bool:
 
 
 def _is_solver(value: Any) -> bool:
-    return isinstance(value, str) and value.upper() in installed_solvers()
+    return isinstance(value, str) and value.upper() in set(installed_solvers()) - {SOLVER_NAME}
 
 
 def _one_of(names: Any) -> str:
@@ -80,13 +108,14 @@ CHECKS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "step": (_is_step, f"{_one_of(STEP_NAMES)}, or a step rule: an object that can be called with a Segment"),
     "corrective": (lambda value: isinstance(value, str) and value in CORRECTORS, _one_of(CORRECTORS)),
     "nonconvex": FLAG,
+    "gp": FLAG,
     "nu": (lambda value: _is_number(value) and 0 < value <= 1, "a number above 0 and at most 1"),
     "holder_constant": (lambda value: _is_number(value) and 0 < value < np.inf, "a positive, finite number"),
     "oracles": (
         lambda value: isinstance(value, Mapping) and all(map(callable, value.values())),
         "a dict from Variables to functions",
     ),
-    "fallback": (_is_solver, "one of the names in cvxpy.installed_solvers()"),
+    "fallback": (_is_solver, "another solver's name in cvxpy.installed_solvers()"),
     "libraries": FLAG,
     "warm_start": FLAG,
     "max_iters": (_is_count, "a whole number, 0 or more"),

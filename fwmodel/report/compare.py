@@ -41,7 +41,7 @@ def compare(
     """
     shared = {**options, "time_limit": time_limit}
     Options.read(shared)
-    installed = cp.installed_solvers()
+    installed = [name for name in cp.installed_solvers() if name not in OURS]
     entries = installed if solvers is None else solvers
     if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
         entries = [entries]
