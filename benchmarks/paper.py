@@ -43,7 +43,7 @@ PRESETS = {
         {1: (1000, 5000), 2: (1000, 5000), 3: (100, 200, 300, 400, 500)}, {1: 10, 2: 10, 3: 10}, 10**7
     ),
 }
-COLORS = {"Algorithm 1": "tab:blue", "Algorithm 2": "tab:red"}
+COLORS = {"Algorithm 1": "tab:blue", "Algorithm 2": "tab:red", "Norm-free": "tab:orange"}
 
 
 def trace(instance: Instance, rule: str, max_iters: int) -> Trace:
@@ -70,7 +70,8 @@ def table(experiment: Experiment, by_size: dict[int, Runs]) -> str:
         for position, (row, by_rule) in enumerate(runs.items()):
             counts = [_mean_count(traces) for traces in by_rule.values()]
             if size in experiment.printed:
-                counts = [f"{ours} ({its})" for ours, its in zip(counts, experiment.printed[size][position])]
+                printed = experiment.printed[size][position]
+                counts = [f"{ours} ({its})" for ours, its in zip(counts, printed)] + counts[len(printed) :]
             seconds = (np.mean([each.seconds[-1] for each in traces]) for traces in by_rule.values())
             lines.append([*map("{:g}".format, row), *counts, " / ".join(map("{:.3f}".format, seconds))])
     header = [*experiment.columns, *by_rule, "Seconds"]
@@ -101,7 +102,7 @@ def figure(experiment: Experiment, runs: Runs) -> Figure:
         below.set_xlim(right=max(right, 10 ** np.ceil(np.log10(left) + 1)))  # At least two labelled ticks.
     axes[0, 0].set_ylabel("least gap / first gap")
     axes[1, 0].set_ylabel("objective − least objective" if is_convex else "objective / first objective")
-    drawing.legend(handles=above.lines, loc="outside lower center", ncols=3, frameon=False)
+    drawing.legend(handles=above.lines, loc="outside lower center", ncols=4, frameon=False)
     return drawing
 
 

@@ -50,6 +50,7 @@ def lp_over_ball(n: int, rng: np.random.Generator) -> Iterator[Instance]:
             "Algorithm 1": _algorithm_1(p, n, spectrum.max()),
             "Algorithm 2": ALGORITHM_2,
             "2/(t+2)": fw.steps.OpenLoop(first=1),
+            "Norm-free": "norm_free",
         }
         yield Instance((n, q, p), problem, {x: np.zeros(n)}, rules, 1e-6)
 
@@ -65,6 +66,7 @@ def lp_with_entropy(m: int, rng: np.random.Generator) -> Iterator[Instance]:
             "Algorithm 1": _algorithm_1(p, m, spectrum.max()),
             "Algorithm 2": ALGORITHM_2,
             "Nesterov": fw.steps.Nesterov(first=1),
+            "Norm-free": "norm_free",
         }
         yield Instance((m, p, weight), problem, {x: np.full(n, 1 / n)}, rules, 1e-8)
 
@@ -78,7 +80,8 @@ def factorization(m: int, rng: np.random.Generator) -> Iterator[Instance]:
         objective = cp.sum_squares(X - U @ V) / 2 + 0.01 * (cp.sum_squares(U) + cp.sum_squares(V))
         problem = cp.Problem(cp.Minimize(objective), [U >= 0, U <= 2, V >= 0, cp.sum(V, axis=0) == 1])
         start = {U: np.ones((m, k)), V: np.full((k, m), 1 / k)}
-        yield Instance((m, k), problem, start, {"Algorithm 2": ALGORITHM_2, "CGM-LS": "ghadimi"}, 1e-5)
+        rules = {"Algorithm 2": ALGORITHM_2, "CGM-LS": "ghadimi", "Norm-free": "norm_free"}
+        yield Instance((m, k), problem, start, rules, 1e-5)
 
 
 def _orthonormal(height: int, width: int, rng: np.random.Generator) -> np.ndarray:
@@ -92,7 +95,10 @@ def _algorithm_1(p: float, m: int, norm: float) -> fw.steps.Holder:
 
 @dataclass(frozen=True)
 class Experiment:
-    """`printed` has the paper's mean counts: for each size, the rows in order, with one count per rule."""
+    """`printed` has the paper's mean counts: for each size, the rows in order, with one count per rule.
+
+    The norm-free rule comes last, and has none: it is not the paper's.
+    """
 
     instances: Callable[[int, np.random.Generator], Iterator[Instance]]
     columns: tuple[str, ...]

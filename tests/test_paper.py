@@ -12,7 +12,7 @@ def assert_near_printed(number, size, seeds, is_stable):
     for seed in range(seeds):
         instances = experiment.instances(size, np.random.default_rng(seed))
         for instance, printed in zip(instances, experiment.printed[size], strict=True):
-            for rule, count in zip(instance.rules, printed, strict=True):
+            for rule, count in zip(list(instance.rules)[:-1], printed, strict=True):
                 if is_stable(*instance.row[1:], rule):
                     result = instance.run(rule, max_iters=int(10 * count))
                     assert result.status == "optimal", (instance.row, rule)

@@ -12,7 +12,7 @@ from cvxpy import installed_solvers
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.solver.correctors.choice import CORRECTORS
 
-STEP_NAMES = ("parameter_free", "holder", "short", "open_loop", "nesterov", "exact", "ghadimi")
+STEP_NAMES = ("parameter_free", "norm_free", "holder", "short", "open_loop", "nesterov", "exact", "ghadimi")
 SOLVER_NAME = "FW"
 # Keywords of CVXPY's `solve` that only steer its compiler or its printing, which we do not run.
 IGNORED = ("ignore_dpp", "enforce_dpp", "canon_backend", "bibtex", "solver_verbose")

@@ -25,6 +25,7 @@ def step_rule(options: Options, hints: Hints, model: Model) -> steps.StepRule:
         )
     rules: dict[str, steps.StepRule] = {
         "parameter_free": steps.ParameterFree(first_lipschitz),
+        "norm_free": steps.NormFree(),
         "open_loop": steps.OpenLoop(),
         "nesterov": steps.Nesterov(),
         "exact": steps.Exact(),

@@ -56,6 +56,39 @@ def _first_size(segment: Segment) -> float:
 
 
 @dataclass(frozen=True)
+class NormFree:
+    """Algorithm 2's test, with one number M for the curvature along the segment in place of L·‖v − x‖².
+
+    It reads only values of φ and gaps, so an affine change of variables leaves its steps as they are.
+    """
+
+    def __call__(self, segment: Segment) -> Step:
+        gap = np.float64(segment.gap)
+
+        def size_at(curvature: float) -> float:
+            return float(min(1.0, gap / (2 * curvature)))
+
+        def passes(curvature: float) -> bool:
+            size = size_at(curvature)
+            return not size or segment.change(size) <= -size * gap / 2 + curvature * size**2 / 2
+
+        curvature, trials = max((segment.lipschitz or gap) / 2, TINY), 1
+        if passes(curvature):
+            # No length tells M that the segment has become shorter, so the search also runs downward.
+            while size_at(curvature) < 1:
+                trials += 1
+                if not passes(curvature / 2):
+                    break
+                curvature /= 2
+        else:
+            curvature, trials = 2 * curvature, trials + 1
+            while not passes(curvature):
+                curvature, trials = 2 * curvature, trials + 1
+        size = size_at(curvature)
+        return Step(size, float(curvature) if size else None, trials)
+
+
+@dataclass(frozen=True)
 class Holder:
     """Algorithm 1, for ‖∇f(x) − ∇f(y)‖_* ≤ constant·‖x − y‖^nu. With nu = 1 it is the short step."""
 

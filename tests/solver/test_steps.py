@@ -63,6 +63,21 @@ def algorithm_1(nu, constant):
     )
 
 
+def norm_free():
+    last = None
+
+    def rule(t, gap, move, change):
+        """The test comes to a decrease of τδ/4 for τ < 1. Take the longest step of the grid that gives it."""
+        nonlocal last
+        for curvature in (last or gap) * 2.0 ** np.arange(-40, 40):
+            size = min(1, gap / (2 * curvature))
+            if 4 * curvature > gap and change(size) <= -size * gap / 2 + curvature * size**2 / 2:
+                last = curvature
+                return size
+
+    return rule
+
+
 def exact(t, gap, move, change):
     return minimize_scalar(change, bounds=(0, 1), options={"xatol": 1e-10}).x
 
@@ -81,6 +96,7 @@ def backtracking(t, gap, move, change):
         (1.5, {"step": "holder", "nu": 0.4, "holder_constant": 2.0}, algorithm_1(0.4, 2.0)),
         (2, {"step": "short"}, algorithm_1(1, np.linalg.norm(A, 2) ** 2)),
         (1.5, {"step": "short", "holder_constant": 90.0}, algorithm_1(1, 90.0)),
+        (1.5, {"step": "norm_free"}, norm_free()),
         (2, {"step": "open_loop"}, lambda t, *rest: 2 / (t + 2)),
         (2, {"step": fw.steps.OpenLoop(first=1)}, lambda t, *rest: 2 / (t + 3)),
         (2, {"step": "nesterov"}, lambda t, *rest: 6 * (t + 1) / ((t + 2) * (2 * t + 3))),
@@ -90,6 +106,28 @@ def backtracking(t, gap, move, change):
 )
 def test_steps_follow_the_formulas(p, options, rule):
     assert plain_run(p, **options).history.step[1:] == pytest.approx(reference_steps(p, rule), rel=1e-4)
+
+
+@pytest.mark.parametrize("p", [1.5, 2])
+def test_norm_free_iterates_do_not_depend_on_the_coordinates(p):
+    random = np.random.default_rng(1)
+    mixing, shift = random.standard_normal((8, 8)) * np.logspace(-1, 1, 8), random.standard_normal(8)
+
+    def iterates(step, matrix, offset):
+        """Of one problem over a ball, written in y where x = matrix·y + offset, from x = 0."""
+        y, seen = cp.Variable(8), []
+        y.value, point = np.linalg.solve(matrix, -offset), matrix @ y + offset
+        problem = cp.Problem(cp.Minimize(cp.sum(cp.abs(A @ point - b) ** p)), [cp.norm(point) <= 2])
+        options = {"corrective": "none", "max_iters": 15}
+        fw.solve(problem, step=step, callback=lambda state: seen.append(state.point[y]), **options)
+        assert len(seen) == 16
+        return np.array(seen) @ matrix.T + offset
+
+    def distance(step):
+        return np.abs(iterates(step, mixing, shift) - iterates(step, np.eye(8), np.zeros(8))).max()
+
+    assert distance("norm_free") < 1e-8
+    assert distance("parameter_free") > 1e-3
 
 
 def test_ghadimi_backtracks_to_its_slack():
