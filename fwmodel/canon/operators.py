@@ -9,6 +9,7 @@ from cvxpy.error import SolverError
 from scipy.sparse.linalg import LinearOperator
 
 from fwmodel.arrays import Array
+from fwmodel.canon.ir import memo
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.values import Value, dense
 from fwmodel.canon.lowering.affine import along, linear
@@ -131,6 +132,7 @@ class OperatorProduct(AffAtom):
         )
 
     def lowering_rule(self, graph: Graph, atom: Any, arguments: list[Value]) -> Value:
+        memo.release(self.wrapped._matrix)
         linear_map = self.wrapped._linear_map()
         if isinstance(linear_map, MatrixFree):
             linear_map.check_adjoint()

@@ -6,6 +6,7 @@ import weakref
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import fwmodel as fw
 from fwmodel.canon.assembly import regions
@@ -116,7 +117,6 @@ def test_an_exponent_is_read_again():
         assert fw.solve(problem).value == pytest.approx(2**exponent.value)
 
 
-@pytest.mark.skipif(not memo.CONSTANTS_ARE_COPIES, reason="the user may refill the data in place")
 def test_a_re_solve_lowers_only_what_a_parameter_enters(monkeypatch):
     x, weight = cp.Variable(N), cp.Parameter(value=1.0)
     problem = minimize(fit(x) + weight * cp.norm1(x), [x[i] >= 0 for i in range(N)])
@@ -124,3 +124,66 @@ def test_a_re_solve_lowers_only_what_a_parameter_enters(monkeypatch):
     calls = counted(monkeypatch, lowering._Walk, "_lower")
     fw.solve(problem)
     assert len(calls) == 4  # The Parameter, the product, the sum and the objective.
+
+
+def refill(data):
+    data[:] = normal(*data.shape, seed=1)
+
+
+def edit_one(data):
+    data[1234, 7] += 5.0
+
+
+def swap_rows(data):
+    data[[1, 2]] = data[[2, 1]]
+
+
+@pytest.mark.parametrize("edit", [refill, edit_one, swap_rows])
+@pytest.mark.parametrize("has_parameter", [False, True])
+def test_a_factor_does_not_outlive_an_edit_of_its_constant(edit, has_parameter):
+    data, target = cp.Constant(normal(4000, 30)), normal(4000)
+    weight = cp.Parameter(value=1.0, nonneg=True) if has_parameter else 1.0
+    problem = minimize(weight * cp.sum_squares(data @ (x := cp.Variable(30)) - target))
+    fw.solve(problem)
+    edit(data.value)
+    fw.solve(problem, tol=1e-12)
+    assert x.value == pytest.approx(np.linalg.lstsq(data.value, target)[0], abs=1e-6)
+
+
+def test_a_constants_array_may_be_edited_and_reused_as_an_operator():
+    data, target = cp.Constant(normal(4000, 30)), normal(4000)
+    fw.solve(minimize(cp.sum_squares(data @ cp.Variable(30) - target)))
+    refill(data.value)
+    result = fw.solve(minimize(cp.sum_squares(fw.operator(data.value) @ cp.Variable(30) - target)))
+    assert result.value == pytest.approx(np.linalg.lstsq(data.value, target)[1][0], rel=1e-6)
+
+
+def test_facts_do_not_outlive_an_edit_of_their_constant():
+    x, matrix = cp.Variable(SIZE), cp.Constant(MATRIX.copy())
+    problem = minimize(cp.quad_form(x, matrix), simplex(x))
+    canonical(problem)
+    matrix.value[3, 3] = -1.0
+    with pytest.raises(cp.DCPError):
+        canonical(problem)
+    matrix.value[3, 3] = np.nan
+    with pytest.raises(ValueError, match="NaN"):
+        canonical(problem)
+
+
+@pytest.mark.parametrize("size", [3, 200])
+@pytest.mark.parametrize("kind", [np.array, sp.csc_array])
+def test_a_kept_walk_does_not_outlive_an_edit(size, kind):
+    x, data = cp.Variable(size, bounds=[np.ones(size), 2 * np.ones(size)]), cp.Constant(kind(np.eye(size)))
+    problem = minimize(cp.sum(data @ x) + cp.Parameter(value=0.0))
+    assert fw.solve(problem).value == pytest.approx(size)
+    data.value[0, 0] = 3.0
+    assert fw.solve(problem).value == pytest.approx(size + 2)
+    x.bounds[0][1] = 0.0
+    assert fw.solve(problem).value == pytest.approx(size + 1)
+
+
+def test_a_large_column_hides_no_edit_of_a_small_one():
+    data = normal(6000, 2) * [1e12, 1e-12]
+    before = memo.stamp(data)
+    data[1, 1] *= 1.001
+    assert memo.stamp(data) != before

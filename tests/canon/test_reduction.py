@@ -13,7 +13,6 @@ import fwmodel as fw
 from fwmodel.api.calls import compile_problem
 from fwmodel.api.options import Options
 from fwmodel.canon.assembly import reduction
-from fwmodel.canon.ir import memo
 from tests.checks import assert_solves
 
 DATA = np.random.default_rng(0)
@@ -130,7 +129,6 @@ def test_free_variables_with_dependent_columns():
     assert result.value == pytest.approx(np.linalg.lstsq(A[:, :29], B)[1][0], rel=1e-6)
 
 
-@pytest.mark.skipif(not memo.CONSTANTS_ARE_COPIES, reason="the user may refill the data in place")
 def test_re_solves_reuse_the_factor_until_the_row_weights_change(monkeypatch):
     factored, factor = [], reduction.gram_triangle
     monkeypatch.setattr(reduction, "gram_triangle", lambda tall: factored.append(1) or factor(tall))

@@ -287,6 +287,8 @@ def stack(forms: Sequence[Form]) -> Form:
 
 def interleave(forms: Sequence[Form]) -> Form:
     """Row 0 of each form, then row 1 of each, and so on."""
+    if len(forms) == 1:
+        return forms[0]
     return stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T.ravel())
 
 

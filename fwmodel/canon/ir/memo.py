@@ -1,30 +1,67 @@
 """What one solve keeps for the next. Nothing here keeps a problem or its data alive."""
 
 import weakref
+import zlib
 from collections.abc import Callable
 from math import prod
 from typing import Any, TypeVar
 
-import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from fwmodel.arrays import Array
 
 Fact = TypeVar("Fact")
 WORTH_KEEPING = 10_000
 LARGEST_SHELVED = 25_000_000
-# Up to 1.9.0, a Constant is the user's own array, which may be refilled between solves.
-CONSTANTS_ARE_COPIES = not np.shares_memory(_sample := np.ones(2), cp.Constant(_sample).value)
+SAMPLED_ROWS = 8
 
 _facts: dict[int, dict[str, Any]] = {}
 _shelves: "weakref.WeakKeyDictionary[Any, Shelf]" = weakref.WeakKeyDictionary()
 
 
-def hold(constant: Any) -> None:
-    """Declare that a CVXPY Constant owns this array, so that it does not change."""
-    if CONSTANTS_ARE_COPIES and id(constant) not in _facts and prod(constant.shape) >= WORTH_KEEPING:
-        _facts[id(constant)] = {}
-        weakref.finalize(constant, _facts.pop, id(constant), None)
+def stamp(data: Any) -> object:
+    """What changes when an array is edited in place. For a large matrix it costs one product."""
+    if prod(data.shape) < WORTH_KEEPING:
+        return (data.toarray() if sp.issparse(data) else data).tobytes()
+    if sp.issparse(data):
+        stored = data if data.format in ("csr", "csc") else data.tocoo()
+        index = stored.coords if stored.format == "coo" else (stored.indices, stored.indptr)
+        return [_checksum(part) for part in (stored.data, *index)]
+    if data.ndim == 2:
+        # Columns are brought to one size, so that a large one cannot hide an edit of a small one.
+        sizes = np.abs(data[:: len(data) // SAMPLED_ROWS + 1]).max(axis=0)
+        weights = (2 + np.cos(np.arange(sizes.size) ** 2.0)) / np.where(sizes > 0, sizes, 1.0)
+        if np.isfinite(sums := data @ weights).all():
+            return _checksum(sums), _checksum(sizes)
+    return _checksum(data)
+
+
+def _checksum(array: Array) -> int:
+    return zlib.crc32(np.ascontiguousarray(array).data)
+
+
+def hold(data: Any) -> object:
+    """Let `remembered` keep facts about a Constant's matrix, less any from before an edit.
+
+    Returns its stamp, or None if it is not worth holding.
+    """
+    if data.ndim != 2 or prod(data.shape) < WORTH_KEEPING:
+        return None
+    release(getattr(data, "base", None))
+    if id(data) not in _facts:
+        weakref.finalize(data, _facts.pop, id(data), None)
+    now = stamp(data)
+    if _facts.get(id(data), {}).get("stamp") != now:
+        # Finite sums show finite entries, which saves a pass.
+        _facts[id(data)] = {"stamp": now} | ({"flaw": ""} if isinstance(now, tuple) else {})
+    return now
+
+
+def release(data: Any) -> None:
+    """Forget the facts about an array that now arrives by a route on which nobody looks for edits."""
+    for array in (data, getattr(data, "base", None)):
+        _facts.pop(id(array), None)
 
 
 def remembered(constant: Any, name: str, compute: Callable[[], Fact]) -> Fact:

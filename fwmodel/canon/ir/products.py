@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.settings import EIGVAL_TOL
 
-from fwmodel.arrays import EPSILON, Index, is_uniform
+from fwmodel.arrays import EPSILON, Array, Index, is_uniform
 from fwmodel.canon.ir.builders import powered
 from fwmodel.canon.ir.forms import Form, add
 from fwmodel.canon.ir.graph import Graph
@@ -35,7 +35,9 @@ def quadratic(graph: Graph, form: Form, matrix: Any, declared: Curvature = Curva
     else:
         is_diagonal = not matrix[0, 1:].any() and np.count_nonzero(matrix) == np.count_nonzero(diagonal)
     if is_diagonal:
-        return graph.apply(SQUARE, form).total(diagonal)
+        allowance = _allowance(diagonal)
+        wrong = (diagonal * allowance < 0) & (np.abs(diagonal) <= abs(allowance))
+        return graph.apply(SQUARE, form).total(np.where(wrong, 0.0, diagonal))
     if not declared or (declared * diagonal).min() < -1e-8 * np.abs(diagonal).max():
         declared = graph.shelf.recall("curvature", matrix, lambda: _curvature(matrix))
     # Stored by columns, a symmetric matrix multiplies a sparse vector by a few contiguous reads.
@@ -44,12 +46,13 @@ def quadratic(graph: Graph, form: Form, matrix: Any, declared: Curvature = Curva
 
 
 def _curvature(matrix: Any) -> Curvature:
-    """CVXPY allows eigenvalues of the wrong sign up to a fixed size. So do we, if the diagonal dwarfs it."""
-    if found := curvature_of(matrix):
-        return found
     diagonal = matrix.diagonal()
-    allowance = np.clip(LARGEST_ALLOWANCE * diagonal[np.abs(diagonal).argmax()], -EIGVAL_TOL, EIGVAL_TOL)
-    return curvature_of(matrix + allowance * sp.eye_array(diagonal.size))
+    return curvature_of(matrix) or curvature_of(matrix + _allowance(diagonal) * sp.eye_array(diagonal.size))
+
+
+def _allowance(diagonal: Array) -> float:
+    """CVXPY allows eigenvalues of the wrong sign up to a fixed size. So do we, if the diagonal dwarfs it."""
+    return max(-EIGVAL_TOL, min(LARGEST_ALLOWANCE * diagonal[np.abs(diagonal).argmax()], EIGVAL_TOL))
 
 
 def _is_symmetric(matrix: Any) -> bool:

@@ -27,6 +27,7 @@ from fwmodel.canon.ir.values import (
     is_constant,
     real_part,
 )
+from fwmodel.canon.lowering.round_off import without_round_off
 from fwmodel.linear import AlongAxis, Convolution, CumulativeSum, Dense, LinearMap, Sparse
 from fwmodel.smooth.grouped import Product
 from fwmodel.smooth.matrix import MatrixProduct
@@ -104,9 +105,12 @@ def summation(atom: Any, forms: list[Form]) -> Form:
     return forms[0].spread(np.broadcast_to(positions(kept), shape).ravel(), atom.size)
 
 
-def trace(atom: Any, forms: list[Form]) -> Form:
+def trace(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
     diagonals = np.diagonal(positions(atom.args[0].shape), axis1=-2, axis2=-1)
-    return forms[0].take(diagonals.ravel()).sums(diagonals.shape[-1])
+    total = linear(lambda _, forms: forms[0].take(diagonals.ravel()).sums(diagonals.shape[-1]))
+    value = total(graph, atom, arguments)
+    # CVXPY counts a Hermitian matrix's trace as real, so it may stand in an inequality.
+    return value.real if isinstance(value, Complex) and atom.is_real() else value
 
 
 def along(linear_map: LinearMap, before: int, after: int) -> LinearMap:
@@ -226,6 +230,14 @@ def conjugate(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
     return Complex(value.real, -value.imag) if isinstance(value, Complex) else value
 
 
+def part_of(part: Callable[[Value], Form]) -> Rule:
+    def rule(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
+        value = arguments[0]
+        return part(without_round_off(value) if isinstance(value, Complex) else value)
+
+    return rule
+
+
 MOVES = (
     "index special_index reshape transpose Promote broadcast_to Hstack Vstack Concatenate diag_mat upper_tri"
 )
@@ -237,7 +249,7 @@ AFFINE_RULES: dict[str, Rule] = {
     "AddExpression": linear(addition),
     "NegExpression": linear(lambda atom, forms: -forms[0]),
     "Sum": linear(summation),
-    "Trace": linear(trace),
+    "Trace": trace,
     "cumsum": linear(cumulative_sum),
     "diag_vec": diagonal_matrix,
     "multiply": bilinear(multiplication),
@@ -247,6 +259,6 @@ AFFINE_RULES: dict[str, Rule] = {
     "conv": bilinear(convolution),
     "convolve": bilinear(convolution),
     "conj": conjugate,
-    "real": lambda graph, atom, arguments: real_part(arguments[0]),
-    "imag": lambda graph, atom, arguments: imaginary_part(arguments[0]),
+    "real": part_of(real_part),
+    "imag": part_of(imaginary_part),
 }

@@ -9,11 +9,12 @@ import scipy.sparse as sp
 from cvxpy.error import ParameterError
 from scipy.special import xlogy
 
+from fwmodel.arrays import EPSILON, Array
 from fwmodel.canon.ir import builders
 from fwmodel.canon.ir.domains import require_nonnegative
 from fwmodel.canon.ir.forms import Form, add, interleave, stack
 from fwmodel.canon.ir.graph import Cone, Graph
-from fwmodel.canon.ir.indices import marked, probes
+from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import Abs, Largest, Norm, OfSpectrum
 from fwmodel.canon.ir.products import quadratic
 from fwmodel.canon.ir.values import (
@@ -30,12 +31,14 @@ from fwmodel.canon.ir.values import (
     real_embedding,
     real_part,
 )
-from fwmodel.canon.lowering.affine import Rule, by_runs, positions
-from fwmodel.errors import Infeasible
+from fwmodel.canon.lowering.affine import Rule, along, by_runs, positions
+from fwmodel.canon.lowering.round_off import require_hermitian
+from fwmodel.linear import Dense
 from fwmodel.oracles.layouts import Rectangular
 from fwmodel.smooth import elementwise, grouped
 from fwmodel.smooth.base import Curvature, Elementwise
 from fwmodel.smooth.matrix import MatrixFraction, eigenvalue_sum
+from fwmodel.smooth.quadratic import ROUND_OFF_EIGENVALUE
 
 
 def entrywise(function: Elementwise) -> Rule:
@@ -61,7 +64,8 @@ def power(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
     form, p = as_real(arguments[0]), scalar_of(graph, atom.p)
     if p in (0, 1):
         return form if p else np.ones(atom.shape)
-    is_even = p > 1 and np.log2(p).is_integer()
+    # CVXPY's chain of second-order cones leaves the sign free only for 2, 4, 8, …
+    is_even = p > 1 and (np.log2(p).is_integer() if type(atom).__name__ == "PowerApprox" else p % 2 == 0)
     node = builders.multiple_of_node(graph, form)
     if node and (is_even or form.vals.min() > 0) and p > 0:
         inner = node.function
@@ -110,8 +114,7 @@ def broadcast_all(graph: Graph, atom: Any, arguments: list[Value]) -> list[Form]
 
 def relative_entropy(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
     x, y = broadcast_all(graph, atom, arguments)
-    if any(side.is_constant and side.offset.min() < 0 for side in (x, y)):
-        raise Infeasible(f"{graph.label} has a negative constant argument")
+    x, y = (_within_domain(graph, side) for side in (x, y))
     if x.is_constant:
         used = marked(x.offset)
         require_nonnegative(graph, y.take(marked(x.offset == 0)))
@@ -123,6 +126,14 @@ def relative_entropy(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
             np.log(np.where(y.offset > 0, y.offset, 1.0))
         )
     return graph.apply(grouped.RelativeEntropy(), interleave([x, y]))
+
+
+def _within_domain(graph: Graph, side: Form) -> Form:
+    """A negative constant becomes a condition that no point meets, and zero stands in for it."""
+    if not side.is_constant:
+        return side
+    require_nonnegative(graph, side.take(marked(side.offset < 0)))
+    return Form(np.maximum(side.offset, 0.0))
 
 
 def kl_divergence(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
@@ -182,6 +193,8 @@ def geo_mean(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
     runs = np.moveaxis(positions(shape), axes[::-1], range(-len(axes), 0)).reshape(atom.size, -1)
     runs, shares = runs[:, getattr(atom, "_keep", slice(None))], np.array([float(share) for share in atom.w])
     form = as_real(arguments[0]).take(runs[:, shares > 0].ravel())
+    if form.size == atom.size:  # The mean of one entry is that entry, whatever its sign.
+        return form
     return graph.apply(grouped.PowerMean(0.0, tuple(shares[shares > 0])), form)
 
 
@@ -237,7 +250,7 @@ def trace_of(scalar: Elementwise, sign: float = 1.0) -> Rule:
     def rule(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
         order, value = _order(atom.args[0]), arguments[0]
         if type(atom).__name__ == "von_neumann_entr":
-            require_hermitian(graph, value, order)
+            require_hermitian(graph, value, atom.args[0])
         if is_complex(value):
             return graph.apply(eigenvalue_sum(scalar, 2 * order), real_embedding(value, order, order)).scaled(
                 sign / 2
@@ -251,14 +264,35 @@ def matrix_fraction(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
     top, bottom = arguments
     order = _order(atom.args[1])
     count = atom.args[0].size // order
+    require_hermitian(graph, bottom, atom.args[1])
     parts = [real_part(top), real_part(bottom)]
     if is_complex(top) or is_complex(bottom):
         parts, order = [parts[0], imaginary_part(top), real_embedding(bottom, order, order)], 2 * order
+    if parts[-1].is_constant:
+        return _fraction_over_constant(graph, stack(parts[:-1]), parts[-1].offset.reshape(order, order))
     return graph.apply(MatrixFraction(order, count), stack(parts))
+
+
+def _fraction_over_constant(graph: Graph, top: Form, matrix: Array) -> Form:
+    """A sum of squares. The matrix must be semidefinite, and the columns of `top` must lie in its range."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1.0
+    spectrum, basis = np.linalg.eigh((matrix + matrix.T) / (2 * scale * scale[:, None]))
+    is_null = spectrum <= 4 * len(matrix) * EPSILON * spectrum[-1]
+    require_nonnegative(graph, Form(spectrum[spectrum < -ROUND_OFF_EIGENVALUE]))
+    rows = basis.T / scale / np.sqrt(np.where(is_null, 1.0, spectrum))[:, None]
+    outside, inside = (
+        top.mapped(along(Dense(part), 1, top.size // len(matrix))) if len(part) else Form(np.zeros(1))
+        for part in (rows[is_null], rows[~is_null])
+    )
+    if is_null.any():
+        graph.require(Cone.ZERO, graph.settled(outside))
+    return builders.powered(graph, graph.settled(inside), 2.0).total()
 
 
 def singular_values(is_nuclear: bool) -> Rule:
     def rule(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
+        _order(atom.args[0])
         value, shape = arguments[0], (*atom.args[0].shape, 1, 1)
         layout = Rectangular(shape[0], shape[1], is_complex(value))
         form = stack([value.real, value.imag]) if is_complex(value) else value
@@ -272,7 +306,7 @@ def singular_values(is_nuclear: bool) -> Rule:
 
 def largest_eigenvalues(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
     order, count = _order(atom.args[0]), scalar_of(graph, getattr(atom, "k", 1))
-    require_hermitian(graph, arguments[0], order)
+    require_hermitian(graph, arguments[0], atom.args[0])
     form, layout = packed_symmetric(arguments[0], order)
     if count >= order:
         return form.take(np.arange(order)).total()
@@ -280,19 +314,6 @@ def largest_eigenvalues(graph: Graph, atom: Any, arguments: list[Value]) -> Form
     return graph.apply(OfSpectrum(Largest(order, max(count, 1.0)), layout, name), form).scaled(
         min(count, 1.0)
     )
-
-
-def require_hermitian(graph: Graph, value: Value, order: int) -> None:
-    """CVXPY's solvers impose this. Where it holds by construction, up to round-off, no row is added."""
-    rows, columns = np.triu_indices(order)
-    above, below = rows * order + columns, columns * order + rows
-    probe = probes(graph.width)[0]
-    size = max(np.abs(part(value).value(probe)).max() for part in (real_part, imaginary_part))
-    for form, sign in ((real_part(value), -1.0), (imaginary_part(value), 1.0)):
-        sample = form.value(probe)
-        lopsided = np.abs(sample[above] + sign * sample[below]) > 1e-10 * size
-        if lopsided.any():
-            graph.require(Cone.ZERO, form.take(above[lopsided]) + form.take(below[lopsided]).scaled(sign))
 
 
 def _order(matrix: Any) -> int:

@@ -23,6 +23,7 @@ from fwmodel.canon.ir.values import (
 )
 from fwmodel.canon.lowering.affine import by_runs
 from fwmodel.canon.lowering.leaves import both_parts
+from fwmodel.canon.lowering.round_off import without_round_off
 from fwmodel.smooth.grouped import PowerMean, RelativeEntropy
 
 DualReader = Callable[[Array], Any]
@@ -43,9 +44,8 @@ def _comparison(cone: Cone, sign: float = 1.0) -> Callable[[Graph, Any, list[Val
             return graph.settled(sides[0] - sides[1] if len(sides) == 2 else sides[0].scaled(sign))
 
         if cone == Cone.ZERO and any(map(is_complex, arguments)):
-            slots = graph.require(
-                cone, both_parts(Complex(difference(real_part), difference(imaginary_part)))
-            )
+            value = without_round_off(Complex(difference(real_part), difference(imaginary_part)))
+            slots = graph.require(cone, both_parts(value))
             return lambda pulls: _shaped(np.array([1, 1j]) @ pulls[slots].reshape(2, -1), shape)
         slots = graph.require(cone, difference(as_real))
         if cone == Cone.ZERO:
@@ -56,10 +56,20 @@ def _comparison(cone: Cone, sign: float = 1.0) -> Callable[[Graph, Any, list[Val
 
 
 def _second_order(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
-    form, width = by_runs(as_real(arguments[1]), constraint.args[1].shape, constraint.axis)
-    node = graph.add_node(Norm(2.0, width) if width > 1 else Abs(), form)
+    value, shape, axis = arguments[1], constraint.args[1].shape, constraint.axis
+    parts = (real_part, imaginary_part)[: 1 + is_complex(value)]
+    forms, widths = zip(*(by_runs(part(value), shape, axis) for part in parts))
+    width = sum(widths)
+    node = graph.add_node(Norm(2.0, width) if width > 1 else Abs(), interleave(forms))
     slots = graph.require(Cone.NONPOSITIVE, Form.of(node.columns) - as_real(arguments[0]))
-    return lambda pulls: np.column_stack([pulls[slots], -pulls[node.slots].reshape(-1, width)])
+
+    def read(pulls: Array) -> list[Array]:
+        rows = -pulls[node.slots].reshape(slots.size, -1)
+        if len(parts) == 2:
+            rows = rows[:, ::2] + 1j * rows[:, 1::2]
+        return [pulls[slots], rows[0, 0] if not shape else rows if axis else rows.T]
+
+    return read
 
 
 def _semidefinite(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.error import ParameterError
 
@@ -32,7 +33,7 @@ from fwmodel.canon.lowering.atoms import NONSMOOTH_RULES, SMOOTH_RULES
 from fwmodel.canon.lowering.constraints import CONSTRAINT_RULES, DualReader
 from fwmodel.canon.lowering.folding import folded
 from fwmodel.canon.lowering.leaves import Unknown, as_constant, flaw_of, lower_variable, plain_semidefinite
-from fwmodel.errors import Infeasible, Obstacle
+from fwmodel.errors import Obstacle
 
 RULES: dict[str, Rule] = {**AFFINE_RULES, **SMOOTH_RULES, **NONSMOOTH_RULES}
 
@@ -75,9 +76,10 @@ class Lowered:
 def lower(problem: Any) -> Lowered:
     shelf, roots = memo.Shelf.of(problem), (problem.objective, *problem.constraints)
     walk = _walks.get(problem)
-    if walk is None or list(map(id, walk.roots)) != list(map(id, roots)):
+    if walk is None or not walk.is_current(roots):
         walk = _Walk(roots, shelf)
-        if walk.postponed and memo.CONSTANTS_ARE_COPIES:
+        if walk.postponed:
+            walk.stamp_data()
             _walks[problem] = walk
     lowered = (walk.copy() if problem in _walks else walk).finish()
     lowered.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
@@ -95,13 +97,23 @@ class _Walk:
         self._infinite: Any = None
         self._values: dict[int, Value] = {}
         self._variables: dict[int, Value] = {}
+        self._stamps: list[tuple[Any, object]] = []
         self._visit([*roots[1:], roots[0]])
         needed = {id(part) for item, _ in self.postponed.values() for part in _parts(item)}
         self._values = {key: self._values[key] for key in needed & self._values.keys()}
 
+    def stamp_data(self) -> None:
+        self._stamps = [(data, stamp or memo.stamp(data)) for data, stamp in self._stamps]
+
+    def is_current(self, roots: tuple[Any, ...]) -> bool:
+        """Whether it is a walk of these roots, and no array that it read has been edited since."""
+        return list(map(id, self.roots)) == list(map(id, roots)) and all(
+            (memo.hold(data) or memo.stamp(data)) == stamp for data, stamp in self._stamps
+        )
+
     def copy(self) -> "_Walk":
         twin, old = copy(self), self.lowered
-        twin._values, twin._variables = dict(self._values), dict(self._variables)
+        twin._values, twin._variables, twin._stamps = dict(self._values), dict(self._variables), []
         twin.lowered = Lowered(
             old.graph.copy(), [*old.unknowns], [*old.duals], old.sense, old.emptiness, [*old.obstacles]
         )
@@ -136,11 +148,8 @@ class _Walk:
                 self._lower_root(item)
             else:
                 self._values[id(item)] = self._lowered(item, parent)
-        except (Refused, Infeasible) as stop:
-            if isinstance(stop, Refused):
-                self.lowered.obstacles.append(Obstacle(describe(item), *stop.args))
-            else:
-                self.lowered.emptiness = str(stop)
+        except Refused as refused:
+            self.lowered.obstacles.append(Obstacle(describe(item), *refused.args))
             # A stand-in lets the walk go on, and find the other obstacles.
             self._values[id(item)] = Form.of(
                 self.lowered.graph.new_columns(0 if item is parent else item.size)
@@ -190,6 +199,7 @@ class _Walk:
     def _variable(self, variable: Any) -> Value:
         if variable.id not in self._variables:
             ends = variable.bounds or []
+            self._stamps += [(end, None) for end in ends if isinstance(end, np.ndarray) or sp.issparse(end)]
             bounds = [
                 dense(
                     self._values[id(end)]
@@ -215,11 +225,13 @@ class _Walk:
         if value is None:
             raise ParameterError(f"The Parameter {leaf.name()} has no value. Set its .value before solving.")
         constant = as_constant(value, leaf.shape)
-        if constant is value and isinstance(leaf, cp.Constant):
-            memo.hold(constant)
-        elif isinstance(leaf, cp.Parameter) and constant.size <= LARGEST_COPIED:
+        if isinstance(leaf, cp.Constant):
+            self._stamps.append((value, memo.hold(value)))
+        elif constant.size <= LARGEST_COPIED:
             # A Result's hints are computed later, when the array may have changed.
             constant = constant.copy()
+        else:
+            memo.release(constant)
         return self._checked(constant, parent)
 
     def _folded(self, atom: Any, arguments: list[Value]) -> Value:
