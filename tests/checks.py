@@ -9,6 +9,7 @@ import numpy as np
 import fwmodel as fw
 
 TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+CONES = (cp.SOC, cp.ExpCone, cp.PowCone3D)
 
 
 def clarabel_value(problem):
@@ -27,11 +28,44 @@ def clarabel_value(problem):
     return twin.solution.opt_val if twin.solution.opt_val is not None and np.isinf(twin.value) else twin.value
 
 
+def in_cone(constraint, parts, slack):
+    """Whether `parts` is in the cone after a move of `slack` towards its inside."""
+    if isinstance(constraint, cp.SOC):
+        height, rest = parts
+        return np.all(np.linalg.norm(np.atleast_1d(rest), axis=constraint.axis) <= height + slack)
+    x, y, z = parts
+    with np.errstate(all="ignore"):
+        if isinstance(constraint, cp.ExpCone):
+            return np.all(x - slack <= (y + slack) * (np.log(z + slack) - np.log(y + slack)))
+        share = constraint.alpha.value
+        return np.all(np.abs(z) <= (x + slack) ** share * (y + slack) ** (1 - share))
+
+
+def holds(constraint, slack):
+    """CVXPY's `violation` solves a problem for some cones, and this does not."""
+    if isinstance(constraint, CONES):
+        return in_cone(constraint, [side.value for side in constraint.args], slack)
+    if isinstance(constraint, cp.constraints.PSD):
+        matrix = constraint.expr.value
+        return np.linalg.eigvalsh((matrix + matrix.conj().T) / 2).min() >= -slack
+    return np.max(constraint.violation()) <= slack
+
+
+def in_dual_cone(constraint, dual):
+    """Each of these dual cones is a linear image of the cone itself."""
+    if isinstance(constraint, cp.SOC):
+        return in_cone(constraint, dual, 1e-6 * dual[0] + 1e-9)
+    (u, v, w), slack = dual, 1e-6 * np.abs(dual).max() + 1e-9
+    if isinstance(constraint, cp.ExpCone):
+        return in_cone(constraint, (u - v, -u, w), slack)
+    return in_cone(constraint, (u / constraint.alpha.value, v / (1 - constraint.alpha.value), w), slack)
+
+
 def priced(constraint):
     """The constraint's part of the Lagrangian, at its dual value."""
     dual = constraint.dual_value
-    if isinstance(constraint, cp.SOC):
-        assert np.all(np.linalg.norm(dual[1], axis=constraint.axis) <= dual[0] * (1 + 1e-6) + 1e-9)
+    if isinstance(constraint, CONES):
+        assert in_dual_cone(constraint, dual)
         pairs = zip(dual, constraint.args)
         return -sum(cp.sum(cp.multiply(np.reshape(part, side.shape), side)) for part, side in pairs)
     assert np.shape(dual) == constraint.shape

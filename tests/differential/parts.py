@@ -5,53 +5,14 @@ import numpy as np
 import scipy.sparse as sp
 
 
-class Draft:
-    """A model being written. `u` is the well-scaled unknown: the Variable x, times the columns' units."""
-
-    def __init__(self, rng, size, units, row_scale, is_reference):
-        self.is_reference = is_reference
-        self.rng, self.n, self.units, self.row_scale = rng, size, units, row_scale
-        self.x = cp.Variable(size, name="x")
-        self.u = self.x if (units == 1).all() else cp.multiply(units, self.x)
-        self.constraints, self.factors = [], []
-        # Every set holds this point, so that any two of them meet.
-        self.inside = rng.dirichlet(np.full(size, 20.0))
-
-    def pick(self, *spellings):
-        return spellings[self.rng.integers(len(spellings))]()
-
-    def require(self, left, relation, right):
-        scale = self.row_scale
-        left, right = (left, right) if scale == 1 else (scale * left, scale * right)
-        self.constraints.append(left == right if relation == "==" else left <= right)
-        self.factors.append(scale)
-
-    def add(self, constraint):
-        self.constraints.append(constraint)
-        self.factors.append(1.0)
-
-    def times(self, matrix):
-        scaled = matrix @ sp.diags_array(self.units) if sp.issparse(matrix) else matrix * self.units
-        return scaled @ self.x
-
-    def normal(self, *shape):
-        return self.rng.standard_normal(shape)
-
-    def uniform(self, low, high, *shape):
-        return self.rng.uniform(low, high, shape) if shape else float(self.rng.uniform(low, high))
-
-    def cap(self, function, slack=(1.1, 3.0)):
-        """A limit that `inside` meets with room to spare."""
-        return float(function(cp.Constant(self.inside)).value) * self.uniform(*slack)
-
-    @property
-    def square(self):
-        order = int(self.n**0.5)
-        return lambda u: cp.reshape(u[: order**2], (order, order), order="C")
+def kernel(d, rows):
+    """Gaussian bumps, whose tails fall far below round-off."""
+    distances = np.linspace(0, 1, rows)[:, None] - np.linspace(0, 1, d.n)
+    return np.exp(-((distances / d.uniform(0.06, 0.15)) ** 2))
 
 
 def helper(d):
-    y = cp.Variable(d.n + 2)
+    y = d.variable(d.n + 2)
     d.require(y, "==", d.times(d.normal(d.n + 2, d.n)))
     return y
 
@@ -72,6 +33,8 @@ MAPS = {
         d.normal(5, int(d.n**0.5)) @ d.square(d.u) @ d.normal(int(d.n**0.5), 4), order="F"
     ),
     "helper": helper,
+    "kernel": lambda d: d.times(kernel(d, 2 * d.n)),
+    "intercept": lambda d: d.regression(3 * d.n, d.u),
 }
 
 
@@ -99,9 +62,7 @@ def positive(d, r):
     for variable in r.variables():
         if variable is not d.x:
             return d.times(d.uniform(0.1, 1, r.size, d.n))
-    d.x.value = d.inside / d.units
-    shift, d.x.value = d.uniform(0.2, 2, r.size) - r.value, None
-    return r + shift
+    return r + (d.uniform(0.2, 2, r.size) - d.at_inside(r))
 
 
 def bounded_below(d, r):
@@ -109,23 +70,23 @@ def bounded_below(d, r):
 
 
 def epigraph_l1(d, r):
-    t = cp.Variable(r.size)
+    t = d.variable(r.size)
     d.require(r, "<=", t)
     d.require(-t, "<=", r)
     return cp.sum(t)
 
 
 def epigraph_cone(d, r):
-    t = cp.Variable()
-    d.add(cp.SOC(t, r))
+    t = d.variable()
+    d.cone(cp.SOC, t, r)
     return d.pick(lambda: t, lambda: cp.square(t))
 
 
 def cvar(d, r):
-    level = cp.Variable()
+    level = d.variable()
     if d.rng.random() < 0.5:
         return level + cp.sum(cp.pos(r - level)) / (0.3 * r.size) + bounded_below(d, r)
-    excess = cp.Variable(r.size, nonneg=True)
+    excess = d.variable(r.size, nonneg=True)
     d.require(r - level, "<=", excess)
     return level + cp.sum(excess) / (0.3 * r.size) + bounded_below(d, r)
 
@@ -277,6 +238,11 @@ def rows(relation):
     return add
 
 
+def kernel_rows(d):
+    matrix = kernel(d, d.n // 2 + 1)
+    d.require(d.times(matrix), "<=", (matrix @ d.inside).max() * d.uniform(1.1, 2))
+
+
 def cone(d):
     matrix, slope = d.normal(3, d.n), d.normal(d.n)
     height = np.linalg.norm(matrix @ d.inside) - slope @ d.inside + 0.2
@@ -285,7 +251,7 @@ def cone(d):
 
 def semidefinite(d):
     matrix = symmetric(d, d.u - d.inside)
-    d.add(matrix + 0.5 * np.eye(3) >> 0)
+    d.semidefinite(matrix + 0.5 * np.eye(3))
 
 
 def smooth_row(d):
@@ -300,6 +266,7 @@ def smooth_row(d):
 EXTRAS = {
     "equalities": rows("=="),
     "inequalities": rows("<="),
+    "kernel_rows": kernel_rows,
     "leverage": ball(1),
     "risk_cap": capped(ellipsoid),
     "cone": cone,
