@@ -1,4 +1,4 @@
-"""Measure fwmodel against its speed and memory targets, and print the results as Markdown."""
+"""Measure fwmodel's speed and memory beside other solvers', and print the results as Markdown."""
 
 import argparse
 import os
@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import large, overheads, solvers, specialists
+from benchmarks import large, maros_meszaros, overheads, solvers, specialists
 from benchmarks.measure import Failed
-from benchmarks.tables import Section, Setup, Verdict, summary
+from benchmarks.tables import Headline, Section, Setup, summary
 
 ROOT = Path(__file__).resolve().parents[1]
 CHART = Path("docs/images/benchmark.png")
@@ -20,6 +20,7 @@ PARTS = {
     "harder": solvers.harder,
     "small": solvers.small,
     "coupled": solvers.coupled,
+    "maros_meszaros": maros_meszaros.maros_meszaros,
     "resolves": solvers.resolves,
     "specialists": specialists.specialists,
     "iteration": overheads.iteration,
@@ -47,7 +48,14 @@ def read_arguments(words: Sequence[str] | None) -> argparse.Namespace:
     parser.add_argument(
         "--chart", type=Path, metavar="FILE", help=f"where to draw the chart; a full run draws it to {CHART}"
     )
+    parser.add_argument(
+        "--maros-meszaros", type=Path, metavar="FOLDER", help="the MAT files for the part maros_meszaros"
+    )
     arguments = parser.parse_args(words)
+    if arguments.maros_meszaros and not any(arguments.maros_meszaros.glob("*.mat")):
+        parser.error(f"there are no MAT files in {arguments.maros_meszaros}")
+    if "maros_meszaros" in arguments.parts and not arguments.maros_meszaros:
+        parser.error("the part maros_meszaros needs --maros-meszaros FOLDER")
     if unknown := [part for part in arguments.parts if part not in PARTS]:
         parser.error(f"there is no part {unknown[0]!r}; choose from {', '.join(PARTS)}")
     if arguments.peer_cache and arguments.peer_cache.resolve().is_relative_to(ROOT):
@@ -71,28 +79,30 @@ def machine() -> str:
 
 
 def main(words: Sequence[str] | None = None) -> int:
-    """The exit status tells whether every part ran, and not whether the targets were met."""
+    """The exit status tells whether every part ran."""
     arguments = read_arguments(words)
-    setup = Setup(arguments.quick, arguments.only, arguments.peer_cache)
+    setup = Setup(
+        arguments.quick, arguments.only, arguments.peer_cache, maros_meszaros=arguments.maros_meszaros
+    )
     print(machine())
     if setup.quick:
-        print("These are the quick sizes, to which the targets do not apply.")
+        print("These are the quick sizes, whose times mean little.")
     if setup.peer_cache:
         print("The CVXPY solvers' results may come from an earlier run.")
     print()
     sections: dict[str, Section] = {}
-    verdicts: list[Verdict] = []
+    headlines: list[Headline] = []
     for name in arguments.parts:
         try:
             section = sections[name] = PARTS[name](setup)
         except Failed as failure:
             print(f"The part {name} failed: {failure}", file=sys.stderr)
-            verdicts.append(Verdict(name, "failed", "", False))
+            headlines.append(Headline(name, "failed"))
             continue
-        verdicts += section.verdicts
+        headlines += section.headlines
         if section.rows:
             print(section, flush=True)
-    print(summary(verdicts))
+    print(summary(headlines))
     charted = [sections.get(name) for name in CHARTED]
     standings = [section for section in charted if isinstance(section, solvers.Standings) and section.rows]
     if arguments.chart and standings:

@@ -57,6 +57,7 @@ class Trial:
     memory: int | None = None
     values: list[float] = field(default_factory=list)
     violation: float | None = None
+    library: str | None = None
 
 
 @dataclass
@@ -164,7 +165,7 @@ def _repeated(case: Case, options: dict[str, Any], cap: float) -> Trial:
 def _run(case: Case, options: dict[str, Any], cap: float | None, with_memory: bool = False) -> Trial:
     problem, stopwatch = case.build(), Stopwatch(cap)
     memory = PeakMemory() if with_memory else None
-    status, peak, values, violations = cp.OPTIMAL, None, [], []
+    status, peak, library, values, violations = cp.OPTIMAL, None, None, [], []
     for position, value in enumerate(case.sweep or [None]):
         if case.sweep:
             problem.parameters()[0].value = value
@@ -174,9 +175,10 @@ def _run(case: Case, options: dict[str, Any], cap: float | None, with_memory: bo
         if problem.status not in cp.settings.SOLUTION_PRESENT:
             return Trial(problem.status, stopwatch.seconds, peak)
         status = status if problem.status == cp.OPTIMAL else problem.status
+        library = library or getattr(problem.solver_stats.extra_stats, "library", None)
         values.append(_objective(problem))
         violations.append(_violation(problem))
-    return Trial(status, stopwatch.seconds, peak, values, max(violations))
+    return Trial(status, stopwatch.seconds, peak, values, max(violations), library)
 
 
 def _objective(problem: cp.Problem) -> float:

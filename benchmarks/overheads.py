@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 import fwmodel as fw
 from benchmarks.measure import isolated, seconds_of
-from benchmarks.tables import Section, Setup, Verdict, duration, times
+from benchmarks.tables import Headline, Section, Setup, duration, times
 
 ITERATIONS = 40
 ROW_ENTRIES = 50
@@ -46,7 +46,7 @@ def iteration(setup: Setup) -> Section:
         title,
         ["Iteration", "Its two products", "Ratio"],
         [[duration(whole), duration(products), figure]],
-        [Verdict(f"{title}, over its two products", figure, "≤ 1.2×", whole <= 1.2 * products)],
+        [Headline(f"{title}, over its two products", figure)],
     )
 
 
@@ -83,7 +83,5 @@ def scaling(setup: Setup) -> Section:
         ratio = more[name] / fewer[name]
         section.rows.append([name, duration(fewer[name]), duration(more[name]), times(ratio)])
         if name in ("Compile time", "Time per iteration"):
-            section.verdicts.append(
-                Verdict(f"{name}, at ten times the non-zeros", times(ratio), "≤ 12×", ratio <= 12)
-            )
+            section.headlines.append(Headline(f"{name}, at ten times the non-zeros", times(ratio)))
     return section

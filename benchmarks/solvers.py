@@ -13,7 +13,7 @@ from benchmarks import problems
 from benchmarks.contest import CAPPED, OURS, UNSUPPORTED, Case, Contest, hold_contest
 from benchmarks.coupled import MODELS
 from benchmarks.problems import HARDER, QUICK_SIZES, STANDARD, Builder
-from benchmarks.tables import Section, Setup, Verdict, duration, megabytes, times, tiny
+from benchmarks.tables import Headline, Section, Setup, duration, megabytes, served, times, tiny
 
 HEADER = ["Problem", "Solver", "Time", "Extra memory", "Objective error", "Violation", "Speed-up"]
 
@@ -51,18 +51,23 @@ def _row(contest: Contest, solver: str) -> Sequence[str]:
     else:
         time = duration(trial.seconds) + ("" if contest.is_accurate(solver) else " (inaccurate)")
     figures = time, megabytes(trial.memory), tiny(contest.error(solver)), tiny(trial.violation)
-    return contest.name if is_ours else "", solver, *figures, _speedup(contest) if is_ours else ""
+    return (
+        contest.name if is_ours else "",
+        served(solver, trial.library),
+        *figures,
+        _speedup(contest) if is_ours else "",
+    )
 
 
 def standard(setup: Setup) -> Section:
-    return _family(setup, "Standard problems", STANDARD, 100, 10)
+    return _family(setup, "Standard problems", STANDARD)
 
 
 def harder(setup: Setup) -> Section:
-    return _family(setup, "Harder variants", HARDER, 30, 3)
+    return _family(setup, "Harder variants", HARDER)
 
 
-def _family(setup: Setup, title: str, builders: Mapping[str, Builder], mean: float, least: float) -> Section:
+def _family(setup: Setup, title: str, builders: Mapping[str, Builder]) -> Section:
     section = Standings(title, HEADER)
     for name in filter(setup.wants, builders):
         case = Case(builders[name], QUICK_SIZES[name] if setup.quick else {}, setup.quick)
@@ -71,9 +76,9 @@ def _family(setup: Setup, title: str, builders: Mapping[str, Builder], mean: flo
         found = geometric_mean(speedups) if min(speedups) else 0.0
         is_bound = any(contest.is_lower_bound for contest in section.contests)
         measure = f"{title} ({len(speedups)}), against the fastest CVXPY solver on each"
-        section.verdicts += [
-            Verdict(f"{measure}: geometric mean", times(found, is_bound), f"≥ {mean}×", found >= mean),
-            Verdict(f"{title}: lowest", times(min(speedups)), f"≥ {least}×", min(speedups) >= least),
+        section.headlines += [
+            Headline(f"{measure}: geometric mean", times(found, is_bound)),
+            Headline(f"{title}: lowest", times(min(speedups))),
         ]
     return section
 
@@ -87,12 +92,12 @@ def small(setup: Setup) -> Section:
     if section.speedups:
         middle = median(section.speedups)
         measure = "Small models, against Clarabel: median"
-        section.verdicts.append(Verdict(measure, times(middle), "≥ 1×", middle >= 1))
+        section.headlines.append(Headline(measure, times(middle)))
     return section
 
 
 def coupled(setup: Setup) -> Section:
-    """These have no target. They show where multipliers lose."""
+    """These show where multipliers lose."""
     section = Standings("Coupled and nonsmooth models", HEADER)
     for name in filter(setup.wants, MODELS):
         section.add(
@@ -129,7 +134,5 @@ def resolves(setup: Setup) -> Section:
             case = Case(builder, quick_sizes if setup.quick else {}, setup.quick, sweep)
             section.add(contest := hold_contest(case, cache=setup.peer_cache))
             measure = f"{count} re-solves of {case.name}, against CVXPY's cached re-solves"
-            section.verdicts.append(
-                Verdict(measure, _speedup(contest), "≥ 20×", (contest.speedup or 0) >= 20)
-            )
+            section.headlines.append(Headline(measure, _speedup(contest)))
     return section

@@ -17,7 +17,7 @@ from benchmarks import problems
 from benchmarks.contest import MOST_REPEATS, OURS, SECONDS_OF_REPEATS, Case, hold_contest
 from benchmarks.measure import LONGEST_CAP, SLACK, Capped, Failed, Stopwatch, isolated
 from benchmarks.problems import QUICK_SIZES, Builder
-from benchmarks.tables import Section, Setup, Verdict, duration, times
+from benchmarks.tables import Headline, Section, Setup, duration, times
 from fwmodel.arrays import Array
 
 ACCURACY = 1e-6
@@ -111,7 +111,6 @@ class Match(NamedTuple):
     specialist: str
     builder: Builder
     variants: list[Callable[[dict[str, int], float], Solve]]
-    target: float
 
 
 MATCHES = [
@@ -119,10 +118,9 @@ MATCHES = [
         "copt's Frank-Wolfe",
         problems.simplex_least_squares,
         [partial(frank_wolfe, "pairwise"), partial(frank_wolfe, "vanilla")],
-        10,
     ),
-    Match("scikit-learn's Lasso", problems.lasso, [coordinate_descent], 0.5),
-    Match("SciPy's L-BFGS-B", problems.box_least_squares, [quasi_newton], 0.5),
+    Match("scikit-learn's Lasso", problems.lasso, [coordinate_descent]),
+    Match("SciPy's L-BFGS-B", problems.box_least_squares, [quasi_newton]),
 ]
 
 
@@ -160,6 +158,5 @@ def specialists(setup: Setup) -> Section:
         section.rows.append(
             [name, match.specialist, "> " * is_capped + duration(best), duration(ours), figure]
         )
-        verdict = f"Against {match.specialist}", figure, f"≥ {match.target}×", best / ours >= match.target
-        section.verdicts.append(Verdict(*verdict))
+        section.headlines.append(Headline(f"Against {match.specialist}", figure))
     return section

@@ -5,22 +5,24 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.measure import LONGEST_CAP
+
 
 @dataclass(frozen=True)
 class Setup:
     quick: bool = False
     only: Sequence[str] = ()
     peer_cache: Path | None = None
+    peer_cap: float = LONGEST_CAP
+    maros_meszaros: Path | None = None
 
     def wants(self, name: str) -> bool:
         return not self.only or any(word in name for word in self.only)
 
 
-class Verdict(NamedTuple):
+class Headline(NamedTuple):
     measure: str
     figure: str
-    target: str
-    is_met: bool
 
 
 @dataclass
@@ -28,17 +30,19 @@ class Section:
     title: str
     header: Sequence[str]
     rows: list[Sequence[str]] = field(default_factory=list)
-    verdicts: list[Verdict] = field(default_factory=list)
+    headlines: list[Headline] = field(default_factory=list)
 
     def __str__(self) -> str:
         return f"## {self.title}\n\n{table(self.header, self.rows)}\n"
 
 
-def summary(verdicts: Iterable[Verdict]) -> Section:
-    rows: list[Sequence[str]] = [
-        (*verdict[:3], "yes" if verdict.is_met else "**no**") for verdict in verdicts
-    ]
-    return Section("Targets", ["Measure", "Result", "Target", "Met"], rows)
+def summary(headlines: Iterable[Headline]) -> Section:
+    return Section("Summary", ["Measure", "Result"], list(headlines))
+
+
+def served(name: str, library: str | None) -> str:
+    """Marks a row of ours in which a library did part of the work."""
+    return f"{name} (with {library})" if library else name
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -24,7 +24,7 @@ def test_every_part_runs(tmp_path, capsys):
     only = [f"--only={word}" for word in ("box", "risk_cap", "frontier", "tall")]
     assert main(["--quick", *only, f"--peer-cache={cache}", f"--chart={chart}"]) == 0
     printed = capsys.readouterr().out
-    assert printed.count("\n## ") == len(PARTS) + 1 and "not solved" not in printed
+    assert printed.count("\n## ") == len(PARTS) and "not solved" not in printed
     assert len(json.loads(cache.read_text())) == 12 and chart.read_bytes().startswith(b"\x89PNG")
 
 
