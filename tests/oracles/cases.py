@@ -5,6 +5,7 @@ import numpy as np
 
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.budget import Budget
+from fwmodel.oracles.chains import Chains
 from fwmodel.oracles.groups import Groups, SecondOrderCones
 from fwmodel.oracles.layouts import Rectangular, Symmetric
 from fwmodel.oracles.penalties import Entropy, Kink, PowerPenalty, Ridge
@@ -47,6 +48,11 @@ def lasso(size):
 
 def simplex(size):
     return budget(box(0, size=size))
+
+
+def chains(base, up, down, length=N):
+    is_link = np.arange(1, N + 1) % length > 0
+    return Chains(base, *(np.where(is_link, np.resize(prices, N), 0.0) for prices in (up, down)))
 
 
 SPECTRAL = {
@@ -125,6 +131,13 @@ CASES = {
     },
     **{f"l{q} balls, nonnegative": ball(q, box(CENTRE), CENTRE, count=3) for q in (1, 2)},
     "l2 ball, entropy": ball(2, box(0, curved=ENTROPY)),
+    "ordered": chains(box(), 0, INF),
+    "ordered in a box": chains(box(-0.5, 1), 0, INF, 4),
+    "ordered, ridge": chains(box(0, ridge=RIDGE), 0, INF),
+    "unimodal": chains(box(-1, 1), [0] * 6 + [INF] * 6, [INF] * 6 + [0] * 6),
+    "total variation": chains(box(), WEIGHTS / 3, WEIGHTS / 3),
+    "total variation in a box": chains(box(-0.5, 1), WEIGHTS / 3, SOME / 2, 6),
+    "fused lasso": chains(box(-1, 2, kink=Kink(ZEROS, ONES / 4, ONES / 5)), 0.3, [0.3, INF]),
     "squared norm": SquaredNorm(box(), 1.5, WEIGHTS, CENTRE),
     "squared norm, bounds": SquaredNorm(box(LOWER, UPPER, kink=KINK), 1.2, ONES, ZEROS),
     "squared norm, simplices": SquaredNorm(budget(box(0), count=2), 1.5, WEIGHTS, ZEROS),

@@ -9,6 +9,7 @@ import numpy as np
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.budget import Budget
+from fwmodel.oracles.chains import Chains
 from fwmodel.oracles.groups import Groups, SecondOrderCones
 from fwmodel.oracles.penalties import Entropy
 from fwmodel.oracles.product import Product
@@ -42,6 +43,14 @@ def spell(block, v):
             unit = (v.reshape(radii.shape, order="C") - centre) / radii
             penalty, constraints = spell(base, v)
             return penalty, constraints + [cp.pnorm(unit[k], q) <= 1 for k in range(len(radii))]
+        case Chains(base, up, down):
+            (penalty, constraints), steps = spell(base, v), cp.diff(v)
+            for prices, moves in ((up[:-1], steps), (down[:-1], -steps)):
+                penalty += np.where(prices < np.inf, prices, 0) @ cp.pos(moves)
+                constraints += between(
+                    np.full(moves.size, -np.inf), moves, np.where(prices < np.inf, np.inf, 0)
+                )
+            return penalty, constraints
         case SquaredNorm(within, p, scale, centre):
             penalty, constraints = spell(within, v)
             return penalty + cp.pnorm(cp.multiply(scale, v - centre), p) ** 2, constraints

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fwmodel.arrays import Array, Index
+from fwmodel.canon.assembly.chains import place_chains
 from fwmodel.canon.assembly.polytopes import Method, place_polytopes
 from fwmodel.canon.assembly.regions import Placement, Reader
 from fwmodel.canon.assembly.regularizers import Regularizers, Summand
@@ -41,10 +42,11 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
     placement = Placement(graph, bounds)
     for columns, block in given:
         placement.claim_whole(columns, block)
+    summands, linear = _summands(graph)
+    groups, summands = place_chains(placement, pieces, groups, summands, method)
     pieces, groups = place_polytopes(placement, pieces, groups, method)
     pieces, groups = _place_sets(placement, pieces, groups)
 
-    summands, linear = _summands(graph)
     regularizers = Regularizers(placement, linear)
     kinked = [summand for summand in summands if isinstance(summand.node.function, Kinked)]
     smooth = [summand for summand in summands if not isinstance(summand.node.function, Kinked)]

@@ -39,6 +39,8 @@ class PlacedBlock:
     takes_bounds: bool = False
     takes_kink: bool = False
     takes_curved: bool = False
+    # Only a block that takes bounds is offered a ridge.
+    takes_ridge: bool = True
 
 
 class Placement:

@@ -67,7 +67,8 @@ class Regularizers:
                 self.at[form.cols] == -form.offset / form.vals
             )
         elif function == SQUARE and np.bincount(form.cols).max() <= 2:
-            is_open, add = self._allows(form.cols, lambda placed: placed.takes_bounds), self._add_ridge
+            is_open = self._allows(form.cols, lambda placed: placed.takes_bounds and placed.takes_ridge)
+            add = self._add_ridge
         elif isinstance(function, NegativeEntropy) or summand.is_uniformly_convex:
             exponent = getattr(function, "p", ENTROPY)
             is_open = self._allows(
