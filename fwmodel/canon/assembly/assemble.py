@@ -12,7 +12,7 @@ from fwmodel.canon.assembly.regularizers import Regularizers, Summand
 from fwmodel.canon.assembly.terms import Assembler, joined_quadratics
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Graph
-from fwmodel.canon.ir.indices import marked
+from fwmodel.canon.ir.indices import distinct, marked
 from fwmodel.canon.ir.kinks import Kinked, is_euclidean, l1_penalty
 from fwmodel.canon.ir.memberships import BlockAtForm, Report, constraint_pieces, passing_to
 from fwmodel.canon.ir.ranges import Rows, collect, drop_redundant
@@ -184,6 +184,9 @@ def _sole_loss(placement: Placement, smooth: list[Summand]) -> Summand | None:
         summand.is_uniformly_convex and not placement.graph.has_nodes(summand.node.argument)
         for summand in smooth
     ):
+        return None
+    homes = distinct(placement.home[smooth[0].node.argument.cols])
+    if homes[0] >= 0 and all(placement.blocks[home].takes_loss for home in homes):
         return None
     return smooth[0] if _is_over_bounded(placement, smooth[0]) else None
 

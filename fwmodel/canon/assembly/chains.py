@@ -78,7 +78,15 @@ def place_chains(
         chosen = paths.spread(is_chosen & (kinds == kind))
         build = partial(Chains, up=paths.up[chosen], down=paths.down[chosen])
         placement.claim(
-            PlacedBlock(columns[chosen], build, bool(kind & 1), True, bool(kind & 2), False, bool(kind & 4))
+            PlacedBlock(
+                columns[chosen],
+                build,
+                is_bounded=bool(kind & 1),
+                takes_bounds=True,
+                takes_kink=bool(kind & 2),
+                takes_ridge=bool(kind & 4),
+                takes_loss=method == Method.ANY,
+            )
         )
     is_taken = paths.spread(is_chosen)
     placement.lower[columns[is_taken]] = paths.spread(lower)[is_taken]

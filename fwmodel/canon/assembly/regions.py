@@ -41,6 +41,8 @@ class PlacedBlock:
     takes_curved: bool = False
     # Only a block that takes bounds is offered a ridge.
     takes_ridge: bool = True
+    # Whether the oracle is so dear that it should take even the loss, and answer in one call.
+    takes_loss: bool = False
 
 
 class Placement:
