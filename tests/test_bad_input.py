@@ -281,10 +281,10 @@ def test_threads_solve_different_problems_at_once():
 def test_fallback_is_used_only_when_needed_and_says_so():
     x = cp.Variable(N)
     assert fw.solve(minimize(fit(x), simplex(x)), fallback="CLARABEL").solver == "FWMODEL"
-    problem = minimize(fit(x) + cp.transforms.indicator(simplex(x)))
-    with pytest.warns(UserWarning, match="fallback solver CLARABEL.*indicator"):
-        result = fw.solve(problem, fallback="clarabel")
-    assert (result.status, result.solver, problem.solver_stats.solver_name) == (cp.OPTIMAL, *["CLARABEL"] * 2)
+    problem = minimize(c @ (x := cp.Variable(N, integer=True)), simplex(x))
+    with pytest.warns(UserWarning, match="fallback solver HIGHS.*integer"):
+        result = fw.solve(problem, fallback="highs")
+    assert (result.status, result.solver, problem.solver_stats.solver_name) == (cp.OPTIMAL, *["HIGHS"] * 2)
     assert x.value.sum() == pytest.approx(1)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import fwmodel as fw
-from fwmodel.canon.lowering.walk import RULES
+from fwmodel.canon.lowering.lookup import RULES
 from tests.canon.support import COVARIANCE, WEIGHTS, A, N, b, c, cases, maximize, minimize, normal
 from tests.checks import assert_solves, clarabel_value
 
@@ -237,13 +237,6 @@ REFUSED = {
     "one_minus_pos": lambda x, X: cp.one_minus_pos(x),
     "eye_minus_inv": lambda x, X: cp.eye_minus_inv(X),
     "pf_eigenvalue": lambda x, X: cp.pf_eigenvalue(X),
-    "quantum_rel_entr": lambda x, X: cp.quantum_rel_entr(X, np.eye(2)),
-    "perspective": lambda x, X: cp.perspective(cp.sum_squares(x), cp.Variable(nonneg=True)),
-    "SuppFuncAtom": lambda x, X: cp.suppfunc(y := cp.Variable(N), [cp.norm(y) <= 1])(x),
-    "indicator": lambda x, X: cp.transforms.indicator([x <= 1]),
-    "PartialProblem": lambda x, X: cp.transforms.partial_optimize.partial_optimize(
-        minimize(cp.sum(x) + cp.trace(X), [X >> 0]), [X]
-    ),
 }
 if hasattr(cp, "nlp"):
     REFUSED |= {name: lambda x, X, name=name: getattr(cp.nlp, name)(x) for name in cp.nlp.__all__}

@@ -10,7 +10,7 @@ from cvxpy.atoms.atom import Atom
 from fwmodel.canon.assembly import regions
 from fwmodel.canon.ir import graph
 from fwmodel.canon.lowering.constraints import CONSTRAINT_RULES
-from fwmodel.canon.lowering.walk import RULES
+from fwmodel.canon.lowering.lookup import RULES
 from fwmodel.canon.presolve import epigraphs, equalities, quadratics
 from tests.canon.support import COVARIANCE, N, c, canonical, fit, minimize
 
@@ -39,8 +39,9 @@ def test_every_other_atom_of_cvxpy_is_listed_as_refused():
         kind.__name__ for kind in kinds if not kind.__subclasses__() and kind.__module__.startswith("cvxpy")
     }
     # SymbolicQuadForm appears only inside CVXPY's own reductions.
-    assert final - set(RULES) - {"SymbolicQuadForm"} <= classes("Refused")
-    assert not classes("Refused") & {*RULES, *CONSTRAINT_RULES}
+    expanded = classes("Through CVXPY's cones")
+    assert final - set(RULES) - {"SymbolicQuadForm"} <= classes("Refused") | expanded
+    assert not (classes("Refused") | expanded) & {*RULES, *CONSTRAINT_RULES}
 
 
 @pytest.mark.parametrize("row", table("Sets in g") + table("Regularizers in g"), ids=lambda row: row[0])

@@ -15,6 +15,8 @@ INFIX = {
     "Inequality": " <= ",
 }
 CALLS = {
+    "HuberAtom": "huber",
+    "SuppFuncAtom": "suppfunc",
     "Pnorm": "pnorm",
     "PnormApprox": "pnorm",
     "Power": "power",
@@ -27,7 +29,7 @@ CALLS = {
     "GeoMeanApprox": "geo_mean",
 }
 LOWERCASE = {"Sum", "Trace", "Hstack", "Vstack", "Concatenate", "Prod"}
-INVISIBLE = {"Promote", "broadcast_to", "psd_wrap", "nsd_wrap"}
+INVISIBLE = {"Promote", "broadcast_to", "psd_wrap", "nsd_wrap", "Homogenized"}
 MOST_ARGUMENTS = 4
 
 
@@ -55,6 +57,8 @@ def describe(expression: Any, depth: int = 6) -> str:
         return expression.name()
     if name == "PartialProblem":
         return "partial_optimize(…)"
+    if name == "perspective":
+        return f"perspective({describe(expression.f, depth)}, {describe(expression.args[0])})"
     if not depth:
         return "…"
     if name in INVISIBLE:
@@ -88,7 +92,7 @@ def describe(expression: Any, depth: int = 6) -> str:
         parts.append(describe(expression.p))
     if atom_name(expression) == "pnorm":
         parts.append(f"{float(expression.p):g}")
-    if name == "huber":
+    if atom_name(expression) == "huber":
         parts.append(describe(expression.M))
     if name in ("sum_largest", "lambda_sum_largest"):
         parts.append(f"{expression.k:g}")

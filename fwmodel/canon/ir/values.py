@@ -84,6 +84,17 @@ def broadcast(form: Form, shape: tuple[int, ...], target: tuple[int, ...]) -> Fo
     return form.repeated(np.broadcast_to(np.arange(form.size).reshape(shape), target).ravel())
 
 
+def matrices_of(value: Value, shape: tuple[int, ...]) -> list[Value]:
+    """Each matrix of a batch, which runs over all but the last two axes."""
+    if len(shape) <= 2:
+        return [value]
+    real, imag = real_part(value), imaginary_part(value)
+    return [
+        Complex(real.take(rows), imag.take(rows)) if is_complex(value) else real.take(rows)
+        for rows in np.arange(real.size).reshape(-1, shape[-2] * shape[-1])
+    ]
+
+
 def packed_symmetric(value: Value, order: int) -> tuple[Form, Symmetric]:
     """The Hermitian part of a square matrix, in the symmetric layout."""
     layout, real = Symmetric(order, is_complex(value)), real_part(value)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.arrays import Index
+from fwmodel.arrays import Array, Index
 from fwmodel.canon.ir.builders import powered
 from fwmodel.canon.ir.domains import Reciprocal
 from fwmodel.canon.ir.forms import Form, add, interleave, stack
@@ -33,6 +33,7 @@ from fwmodel.smooth.grouped import Product
 from fwmodel.smooth.matrix import MatrixProduct
 
 Rule = Callable[[Graph, Any, list[Value]], Value]
+LARGEST_EVALUATED = 10_000_000
 
 
 def positions(shape: tuple[int, ...]) -> Index:
@@ -228,6 +229,33 @@ def convolution(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
 def conjugate(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
     value = arguments[0]
     return Complex(value.real, -value.imag) if isinstance(value, Complex) else value
+
+
+def by_evaluation(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
+    """An affine atom with no rule of its own. Its values at zero and at the unit vectors give its matrix."""
+    free = [place for place, value in enumerate(arguments) if not is_constant(value)]
+    if (
+        any(map(is_complex, arguments))
+        or atom.size * sum(arguments[at].size for at in free) > LARGEST_EVALUATED
+    ):
+        raise Refused("it is too large or complex for an affine atom with no rule", "Write it with a matrix")
+    point = [
+        dense(value) if is_constant(value) else np.zeros(part.shape)
+        for value, part in zip(arguments, atom.args)
+    ]
+
+    def evaluated() -> Array:
+        return np.array(dense(atom.numeric(point)), dtype=float).ravel()
+
+    offset, columns = evaluated(), []
+    for place in free:
+        for entry in range(point[place].size):
+            point[place].flat[entry] = 1.0
+            columns.append(evaluated() - offset)
+            point[place].flat[entry] = 0.0
+    return (
+        stack([arguments[place] for place in free]).mapped(constant_map(np.array(columns).T)).shifted(offset)
+    )
 
 
 def part_of(part: Callable[[Value], Form]) -> Rule:

@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.elementwise.power import PowerApprox
 from cvxpy.error import ParameterError
 from scipy.special import xlogy
 
@@ -27,6 +28,7 @@ from fwmodel.canon.ir.values import (
     imaginary_part,
     is_complex,
     is_constant,
+    matrices_of,
     packed_symmetric,
     real_embedding,
     real_part,
@@ -65,7 +67,7 @@ def power(graph: Graph, atom: Any, arguments: list[Value]) -> Value:
     if p in (0, 1):
         return form if p else np.ones(atom.shape)
     # CVXPY's chain of second-order cones leaves the sign free only for 2, 4, 8, …
-    is_even = p > 1 and (np.log2(p).is_integer() if type(atom).__name__ == "PowerApprox" else p % 2 == 0)
+    is_even = p > 1 and (np.log2(p).is_integer() if isinstance(atom, PowerApprox) else p % 2 == 0)
     node = builders.multiple_of_node(graph, form)
     if node and (is_even or form.vals.min() > 0) and p > 0:
         inner = node.function
@@ -249,8 +251,6 @@ def dotsort(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
 def trace_of(scalar: Elementwise, sign: float = 1.0) -> Rule:
     def rule(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
         order, value = _order(atom.args[0]), arguments[0]
-        if type(atom).__name__ == "von_neumann_entr":
-            require_hermitian(graph, value, atom.args[0])
         if is_complex(value):
             return graph.apply(eigenvalue_sum(scalar, 2 * order), real_embedding(value, order, order)).scaled(
                 sign / 2
@@ -305,9 +305,14 @@ def singular_values(is_nuclear: bool) -> Rule:
 
 
 def largest_eigenvalues(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
-    order, count = _order(atom.args[0]), scalar_of(graph, getattr(atom, "k", 1))
-    require_hermitian(graph, arguments[0], atom.args[0])
-    form, layout = packed_symmetric(arguments[0], order)
+    matrices = matrices_of(arguments[0], atom.args[0].shape)
+    return stack([_largest_eigenvalues(graph, atom, matrix) for matrix in matrices])
+
+
+def _largest_eigenvalues(graph: Graph, atom: Any, matrix: Value) -> Form:
+    order, count = (1, *atom.args[0].shape)[-1], scalar_of(graph, getattr(atom, "k", 1))
+    require_hermitian(graph, matrix, atom.args[0])
+    form, layout = packed_symmetric(matrix, order)
     if count >= order:
         return form.take(np.arange(order)).total()
     name = "largest eigenvalue" if count <= 1 else f"sum of the {count:g} largest eigenvalues"

@@ -5,25 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import Array, Index
 from fwmodel.canon.ir.forms import Form, interleave
 from fwmodel.canon.ir.graph import Cone, Graph
 from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import Abs, Norm
 from fwmodel.canon.ir.values import (
     Complex,
-    Refused,
     Value,
     as_real,
     broadcast,
     imaginary_part,
     is_complex,
+    matrices_of,
     packed_symmetric,
     real_part,
 )
 from fwmodel.canon.lowering.affine import by_runs
 from fwmodel.canon.lowering.leaves import both_parts
 from fwmodel.canon.lowering.round_off import without_round_off
+from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.grouped import PowerMean, RelativeEntropy
 
 DualReader = Callable[[Array], Any]
@@ -73,11 +74,11 @@ def _second_order(graph: Graph, constraint: Any, arguments: list[Value]) -> Dual
 
 
 def _semidefinite(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
-    if constraint.args[0].ndim > 2:
-        raise Refused("its argument is a batch of matrices", "Constrain each matrix in a loop")
-    form, layout = packed_symmetric(arguments[0], constraint.args[0].shape[0])
-    slots = graph.require(Cone.SEMIDEFINITE, form, layout)
-    return lambda pulls: layout.unpack(-pulls[slots])
+    shape = constraint.args[0].shape
+    packed = [packed_symmetric(matrix, shape[-1]) for matrix in matrices_of(arguments[0], shape)]
+    slots = np.array([graph.require(Cone.SEMIDEFINITE, form, layout) for form, layout in packed])
+    layout = Symmetric(shape[-1], is_complex(arguments[0]))
+    return lambda pulls: layout.unpack(-pulls[slots]).reshape(shape)
 
 
 def _exponential(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
@@ -90,23 +91,49 @@ def _exponential(graph: Graph, constraint: Any, arguments: list[Value]) -> DualR
 
 
 def _power(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
-    """|z| ≤ xᵃ·y¹⁻ᵃ, with one node for each distinct exponent."""
+    """|z| ≤ xᵃ·y¹⁻ᵃ."""
     x, y, z = map(as_real, arguments[:3])
     exponents = np.broadcast_to(np.ravel(constraint.alpha.value), z.size)
-    slots = np.zeros((4, z.size), dtype=np.int64)
-    for exponent in np.unique(exponents):
-        rows = marked(exponents == exponent)
-        mean = PowerMean(0.0, (float(exponent), 1 - float(exponent)))
-        node = graph.add_node(mean, interleave([x.take(rows), y.take(rows)]))
-        slots[:2, rows] = node.slots.reshape(-1, 2).T
-        for place, side in ((2, z), (3, -z)):
-            slots[place, rows] = graph.require(Cone.NONPOSITIVE, side.take(rows) - Form.of(node.columns))
+    slots = _under_means(graph, interleave([x, y]), z, np.column_stack([exponents, 1 - exponents]))
 
     def read(pulls: Array) -> list[Array]:
         on_x, on_y, above, below = pulls[slots].reshape(4, *constraint.args[0].shape)
         return [-on_x, -on_y, below - above]
 
     return read
+
+
+def _power_of_many(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
+    """|z| ≤ Π Wᵢ^aᵢ, along an axis of W."""
+    shape, axis = constraint.args[0].shape, constraint.axis
+    factors, width = by_runs(as_real(arguments[0]), shape, axis)
+    shares = by_runs(real_part(np.asarray(constraint.alpha.value)), shape, axis)[0].offset.reshape(-1, width)
+    slots = _under_means(graph, factors, as_real(arguments[1]), shares / shares.sum(axis=1, keepdims=True))
+
+    def read(pulls: Array) -> list[Array]:
+        on_factors = -pulls[slots[:-2].T if axis else slots[:-2]]
+        is_column = on_factors.shape[1] == 1  # CVXPY's solvers give a vector for it.
+        return [on_factors.ravel() if is_column else on_factors, pulls[slots[-1]] - pulls[slots[-2]]]
+
+    return read
+
+
+def _under_means(graph: Graph, factors: Form, z: Form, shares: Array) -> Index:
+    """±z ≤ the geometric mean of each run, with one node for each distinct row of shares.
+
+    Returns the slots, with a row for each factor, and then for z and −z.
+    """
+    width = shares.shape[1]
+    slots = np.zeros((width + 2, z.size), dtype=np.int64)
+    distinct, kinds = np.unique(shares, axis=0, return_inverse=True)
+    for kind, weights in enumerate(distinct):
+        rows = marked(kinds.ravel() == kind)
+        runs = factors.take((rows[:, None] * width + np.arange(width)).ravel())
+        node = graph.add_node(PowerMean(0.0, tuple(weights.tolist())), runs)
+        slots[:width, rows] = node.slots.reshape(-1, width).T
+        for place, side in ((width, z), (width + 1, -z)):
+            slots[place, rows] = graph.require(Cone.NONPOSITIVE, side.take(rows) - Form.of(node.columns))
+    return slots
 
 
 CONSTRAINT_RULES = {
@@ -119,4 +146,5 @@ CONSTRAINT_RULES = {
     "PSD": _semidefinite,
     "ExpCone": _exponential,
     "PowCone3D": _power,
+    "PowConeND": _power_of_many,
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass
+from math import prod
 from typing import Any
 
 import cvxpy as cp
@@ -54,17 +55,8 @@ def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]
     if any(isinstance(flag, Sized) or flag for flag in (attributes["boolean"], attributes["integer"])):
         raise Refused("it is an integer variable", "Relax it to bounds, or use a mixed-integer solver")
     value: Value
-    if any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian")):
-        if variable.ndim != 2:
-            raise Refused("it is a batch of symmetric matrices", "Declare one Variable for each matrix")
-        layout = Symmetric(variable.shape[0], variable.is_complex())
-        columns = graph.new_columns(layout.size, family)
-        value = _unpacked(Form.of(columns), layout)
-        if attributes["PSD"] or attributes["NSD"]:
-            graph.require(
-                Cone.SEMIDEFINITE, Form.of(columns).scaled(1.0 if attributes["PSD"] else -1.0), layout
-            )
-            (graph.lower if attributes["PSD"] else graph.upper)[columns[: layout.rank]] = 0.0
+    if size and any(attributes[name] for name in ("symmetric", "PSD", "NSD", "hermitian")):
+        columns, value = _symmetric_matrices(graph, variable, family)
     elif is_split:
         layout = Symmetric(variable.shape[0], is_complex=True)
         columns = graph.new_columns(layout.size, family)
@@ -99,6 +91,28 @@ def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]
     np.maximum.at(graph.lower, form.cols, lower[form.rows] / form.vals)
     np.minimum.at(graph.upper, form.cols, upper[form.rows] / form.vals)
     return Unknown(variable, columns, value, lower, upper)
+
+
+def _symmetric_matrices(graph: Graph, variable: Any, family: int) -> tuple[Index, Value]:
+    """One symmetric or Hermitian matrix, or a batch of them."""
+    attributes, order, count = variable.attributes, variable.shape[-1], prod(variable.shape[:-2])
+    if attributes["symmetric"] and variable.is_complex():  # Both parts are symmetric.
+        layout, copies = Symmetric(order), 1 if attributes["imag"] else 2
+        columns = graph.new_columns(copies * count * layout.size, family)
+        parts = [
+            stack([_unpacked(Form.of(one), layout) for one in part])
+            for part in columns.reshape(copies, count, layout.size)
+        ]
+        return columns, Complex(parts[0] if copies == 2 else Form(np.zeros(variable.size)), parts[-1])
+    layout, matrices = Symmetric(order, variable.is_complex()), []
+    columns = graph.new_columns(count * layout.size, family)
+    for one in columns.reshape(count, layout.size):
+        matrices.append(_unpacked(Form.of(one), layout))
+        if attributes["PSD"] or attributes["NSD"]:
+            graph.require(Cone.SEMIDEFINITE, Form.of(one).scaled(1.0 if attributes["PSD"] else -1.0), layout)
+            (graph.lower if attributes["PSD"] else graph.upper)[one[:order]] = 0.0
+    real = stack([real_part(matrix) for matrix in matrices])
+    return columns, Complex(real, stack([matrix.imag for matrix in matrices])) if layout.is_complex else real
 
 
 def plain_semidefinite(constraints: Sequence[Any]) -> set[int]:

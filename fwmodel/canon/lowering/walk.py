@@ -12,13 +12,15 @@ from weakref import WeakKeyDictionary
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.atom import Atom
 from cvxpy.error import ParameterError
+from cvxpy.expressions.leaf import Leaf
 
 from fwmodel.canon.ir import memo
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Cone, Graph
-from fwmodel.canon.ir.text import Label, atom_name, describe
+from fwmodel.canon.ir.text import Label, describe
 from fwmodel.canon.ir.values import (
     Complex,
     Refused,
@@ -28,26 +30,14 @@ from fwmodel.canon.ir.values import (
     is_constant,
     real_part,
 )
-from fwmodel.canon.lowering.affine import AFFINE_RULES, Rule
-from fwmodel.canon.lowering.atoms import NONSMOOTH_RULES, SMOOTH_RULES
+from fwmodel.canon.lowering.affine import AFFINE_RULES, by_evaluation
 from fwmodel.canon.lowering.constraints import CONSTRAINT_RULES, DualReader
+from fwmodel.canon.lowering.expansions import Expansion, expand, loose_bounds
 from fwmodel.canon.lowering.folding import folded
 from fwmodel.canon.lowering.leaves import Unknown, as_constant, flaw_of, lower_variable, plain_semidefinite
-from fwmodel.errors import Obstacle
+from fwmodel.canon.lowering.lookup import RULES, rule_name
+from fwmodel.errors import NotConvex, Obstacle, refusal
 
-RULES: dict[str, Rule] = {**AFFINE_RULES, **SMOOTH_RULES, **NONSMOOTH_RULES}
-
-REWRITES = {
-    "Prod": "Maximize cp.geo_mean(...) or cp.sum(cp.log(...)) instead",
-    "indicator": "List its constraints in the problem instead",
-    "PartialProblem": "Optimize over all the variables in one problem instead",
-    "PowConeND": "Write it with cp.geo_mean(...) >= cp.abs(z)",
-    "FiniteSet": "Relax it to bounds, or use a mixed-integer solver",
-    **dict.fromkeys(
-        ("sin", "cos", "tan", "sinh", "tanh", "asinh", "atanh", "normcdf"),
-        "Build the function from SymPy with fw.loss(...)",
-    ),
-}
 # Atoms whose result holds only numbers that their arguments held, so it needs no check of its own.
 COPYING = {"transpose", "Promote", "NegExpression", "index", "reshape", "psd_wrap", "broadcast_to"}
 LARGEST_COPIED = 1_000_000
@@ -78,7 +68,7 @@ def lower(problem: Any) -> Lowered:
     walk = _walks.get(problem)
     if walk is None or not walk.is_current(roots):
         walk = _Walk(roots, shelf)
-        if walk.postponed:
+        if walk.postponed and not walk.expansions:  # An expansion may hold Parameters' values.
             walk.stamp_data()
             _walks[problem] = walk
     lowered = (walk.copy() if problem in _walks else walk).finish()
@@ -93,13 +83,20 @@ class _Walk:
     def __init__(self, roots: tuple[Any, ...], shelf: memo.Shelf) -> None:
         self.roots, self.lowered = roots, Lowered(Graph(shelf))
         self.postponed: dict[int, tuple[Any, Any]] = {}
+        self.expansions: dict[int, Expansion] = {}
+        self._refusals: dict[int, Refused] = {}
+        # For the Variables and constraints that an expansion made, by id: what it expanded.
+        self._auxiliary: dict[int, Any] = {}
+        self._origins: dict[int, Any] = {}
+        self._readers: dict[int, DualReader] = {}
+        self._root_ids = set(map(id, roots))
         self._split_ids = plain_semidefinite(roots[1:])
         self._infinite: Any = None
         self._values: dict[int, Value] = {}
         self._variables: dict[int, Value] = {}
         self._stamps: list[tuple[Any, object]] = []
         self._visit([*roots[1:], roots[0]])
-        needed = {id(part) for item, _ in self.postponed.values() for part in _parts(item)}
+        needed = {id(part) for item, _ in self.postponed.values() for part in self._parts(item)}
         self._values = {key: self._values[key] for key in needed & self._values.keys()}
 
     def stamp_data(self) -> None:
@@ -122,6 +119,10 @@ class _Walk:
     def finish(self) -> Lowered:
         for item, parent in self.postponed.values():
             self._lower(item, parent)
+        if self.expansions and (loose := loose_bounds(self.roots, self.expansions)):
+            if not self.lowered.obstacles:
+                raise refusal(loose, NotConvex)
+            self.lowered.obstacles += loose
         if self._infinite is not None and not self.lowered.obstacles:
             _check_infinities(self.lowered.graph, self._infinite)
         return self.lowered
@@ -133,7 +134,7 @@ class _Walk:
             item, parent, is_ready = waiting.pop()
             if id(item) in values or id(item) in postponed:
                 continue
-            parts = _parts(item)
+            parts = self._parts(item)
             if parts and not is_ready:
                 waiting.append((item, parent, True))
                 waiting += [(part, item, False) for part in reversed(parts)]
@@ -142,53 +143,83 @@ class _Walk:
             else:
                 self._lower(item, parent)
 
-    def _lower(self, item: Any, parent: Any) -> None:
+    def _parts(self, item: Any) -> Sequence[Any]:
+        """What must be lowered before it."""
+        if rule_name(type(item)):
+            return item.args
+        if isinstance(item, cp.Variable):
+            return [end for end in item.bounds or () if isinstance(end, cp.Expression)]
+        if id(item) not in self.expansions and id(item) not in self._refusals and _needs_expansion(item):
+            self._expand(item)
+        own = item.args if isinstance(item, Atom) or not isinstance(item, cp.Expression) else ()
+        return [*own, *self.expansions[id(item)].parts] if id(item) in self.expansions else own
+
+    def _expand(self, item: Any) -> None:
         try:
-            if item is parent:
-                self._lower_root(item)
-            else:
-                self._values[id(item)] = self._lowered(item, parent)
+            expansion = self.expansions[id(item)] = expand(item)
         except Refused as refused:
-            self.lowered.obstacles.append(Obstacle(describe(item), *refused.args))
+            self._refusals[id(item)] = refused
+            return
+        if expansion.auxiliary:
+            origin = self._origins.get(id(item), item)
+            self._auxiliary |= dict.fromkeys(expansion.auxiliary, origin)
+            self._origins |= dict.fromkeys(map(id, expansion.parts), origin)
+
+    def _lower(self, item: Any, parent: Any) -> None:
+        is_expression = isinstance(item, cp.Expression)
+        try:
+            if id(item) in self._refusals:
+                raise self._refusals[id(item)]
+            self._values[id(item)] = self._lowered(item, parent) if is_expression else self._lower_root(item)
+        except Refused as refused:
+            self.lowered.obstacles.append(
+                Obstacle(describe(self._origins.get(id(item), item)), *refused.args)
+            )
             # A stand-in lets the walk go on, and find the other obstacles.
             self._values[id(item)] = Form.of(
-                self.lowered.graph.new_columns(0 if item is parent else item.size)
+                self.lowered.graph.new_columns(item.size if is_expression else 0)
             )
 
-    def _lower_root(self, root: Any) -> None:
-        self._values[id(root)] = None  # A constraint may be listed twice.
+    def _lower_root(self, root: Any) -> Value:
+        """The objective or a constraint. It has no value."""
         graph, arguments = self.lowered.graph, [self._opened(self._values[id(part)]) for part in root.args]
         if root is self.roots[0]:
             graph.objective = real_part(arguments[0])
-        elif rule := CONSTRAINT_RULES.get(type(root).__name__):
-            graph.label = Label(root)
-            self.lowered.duals.append((root, rule(graph, root, arguments)))
+            return None
+        if expansion := self.expansions.get(id(root)):
+            if not expansion.links or self.lowered.obstacles:
+                return None
+            reader = _together([self._readers[id(link)] for link in expansion.links])
         else:
-            raise Refused(f"{atom_name(root)} constraints are not supported", _way_out(root))
+            graph.label = Label(self._origins.get(id(root), root))
+            reader = CONSTRAINT_RULES[rule_name(type(root))](graph, root, arguments)
+        if id(root) in self._root_ids:
+            self.lowered.duals.append((root, reader))
+        elif self.expansions:
+            self._readers[id(root)] = reader
+        return None
 
     def _opened(self, value: Value) -> Value:
         return self._settled(value.form()) if isinstance(value, Sandwich) else value
 
     def _lowered(self, expression: Any, parent: Any) -> Value:
-        graph, name = self.lowered.graph, type(expression).__name__
+        graph, name = self.lowered.graph, rule_name(type(expression))
         if isinstance(expression, cp.Variable):
             return self._variable(expression)
         if isinstance(expression, cp.Constant | cp.Parameter):
             return self._data(expression, parent)
-        if not isinstance(expression, Atom):
-            raise Refused(f"{name} is not supported", _way_out(expression))
+        if not name and id(expression) in self.expansions:
+            return self._values[id(self.expansions[id(expression)].expression)]
         arguments = [self._values[id(argument)] for argument in expression.args]
         if arguments and all(map(is_constant, arguments)):
             return self._folded(expression, arguments)
         # Atoms of our own, such as losses from SymPy, bring their rule with them.
-        rule = getattr(expression, "lowering_rule", None) or RULES.get(name)
-        if rule is None:
-            raise Refused(f"the atom {atom_name(expression)} is not supported", _way_out(expression))
+        rule = getattr(expression, "lowering_rule", None) or RULES.get(name, by_evaluation)
         if not expression.size:
             return np.zeros(expression.shape)
         if name != "MulExpression":
             arguments = list(map(self._opened, arguments))
-        graph.label = Label(expression)
+        graph.label = Label(self._origins.get(id(expression), expression))
         return self._settled(rule(graph, expression, arguments))
 
     def _settled(self, value: Value) -> Value:
@@ -208,15 +239,12 @@ class _Walk:
                 )
                 for end in ends
             ]
-            self.lowered.graph.label = Label(variable)
-            unknown = lower_variable(
-                self.lowered.graph,
-                variable,
-                len(self.lowered.unknowns),
-                bounds,
-                variable.id in self._split_ids,
-            )
-            self.lowered.unknowns.append(unknown)
+            graph, unknowns = self.lowered.graph, self.lowered.unknowns
+            graph.label = Label(self._auxiliary.get(variable.id, variable))
+            family = -1 if variable.id in self._auxiliary else len(unknowns)
+            unknown = lower_variable(graph, variable, family, bounds, variable.id in self._split_ids)
+            if family >= 0:
+                unknowns.append(unknown)
             self._variables[variable.id] = unknown.value
         return self._variables[variable.id]
 
@@ -252,24 +280,26 @@ class _Walk:
         return constant
 
 
-def _parts(item: Any) -> Sequence[Any]:
-    """What must be lowered before it."""
-    if isinstance(item, cp.Variable):
-        return [end for end in item.bounds or () if isinstance(end, cp.Expression)]
-    return item.args if isinstance(item, Atom) or not isinstance(item, cp.Expression) else ()
+def _needs_expansion(item: Any) -> bool:
+    """For a class with no rule. Affine atoms, and atoms of constants, are evaluated instead."""
+    if isinstance(item, Leaf | cp.Minimize | cp.Maximize) or hasattr(item, "lowering_rule"):
+        return False
+    if not isinstance(item, Atom) or not hasattr(item, "numeric"):
+        return True
+    is_linear = isinstance(item, AffAtom) and item.is_atom_affine()
+    return not (is_linear or all(argument.is_constant() for argument in item.args))
 
 
 def _may_change(item: Any) -> bool:
     """Whether it may be lowered differently next time, from the same arguments."""
-    name = type(item).__name__
-    if name in RULES or name in CONSTRAINT_RULES:
+    if name := rule_name(type(item)):
         settings = (getattr(item, key, None) for key in SETTINGS) if name not in AFFINE_RULES else ()
         return any(isinstance(part, cp.Expression) and not isinstance(part, cp.Constant) for part in settings)
-    return name not in ("Variable", "Constant", "Minimize", "Maximize")
+    return type(item).__name__ not in ("Variable", "Constant", "Minimize", "Maximize")
 
 
-def _way_out(expression: Any) -> str:
-    return REWRITES.get(type(expression).__name__, "Rewrite it with the atoms in docs/supported.md")
+def _together(readers: list[DualReader]) -> DualReader:
+    return lambda pulls: [read(pulls) for read in readers]
 
 
 def _check_infinities(graph: Graph, suspect: Any) -> None:
