@@ -135,3 +135,24 @@ def test_a_worker_is_lost_in_the_middle_of_a_solve(client):
     expected = clarabel_value(fit(A, huber))
     assert_solves(fit(fw.operator(array), huber), expected, duals=False, callback=lose_a_worker)
     assert lost and lost[0] not in client.scheduler_info()["workers"]
+
+
+def assert_compares_persisted():
+    matrix = da.from_array(A, chunks=(400, 6)).persist()
+    wait(matrix)
+    (row,) = fw.compare(fit(fw.operator(matrix)), "fw")
+    assert (row.status, row.value) == ("optimal", pytest.approx(clarabel_value(fit(A)), rel=1e-5)), (
+        row.message
+    )
+    np.testing.assert_array_equal(matrix.compute(), A)
+
+
+def test_compare_reads_a_persisted_array(client):
+    assert_compares_persisted()
+
+
+def test_compare_reads_an_array_persisted_on_threads(monkeypatch):
+    monkeypatch.setattr("distributed.comm.inproc.global_manager._ip", "127.0.0.1")  # Or Dask looks one up.
+    options = {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with Client(processes=False, n_workers=1, threads_per_worker=1, **options):
+        assert_compares_persisted()

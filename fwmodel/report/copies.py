@@ -3,6 +3,7 @@
 import copyreg
 import io
 import pickle
+import sys
 from typing import Any
 
 import cloudpickle
@@ -10,12 +11,18 @@ import cvxpy as cp
 from cvxpy.lin_ops import lin_utils
 from cvxpy.utilities.canonical import Canonical as CvxpyNode
 
+from fwmodel.linear.distributed import is_dask_array
+
 # What a Constant learns about its matrix when it is first asked.
 REMEMBERED_TESTS = ("_psd_test", "_nsd_test", "_symm", "_herm", "_nonneg", "_nonpos")
+# Dask refers to its default client only weakly.
+_clients: list[Any] = []
 
 
 class _ColdPickler(cloudpickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
+        if is_dask_array(item) and (client := _dask_client()):
+            return _reduced_on_cluster(item, client)
         if not isinstance(item, CvxpyNode):
             return super().reducer_override(item)
         state = {
@@ -28,6 +35,33 @@ class _ColdPickler(cloudpickle.Pickler):
         if isinstance(item, cp.Constant):
             state |= {name: None for name in REMEMBERED_TESTS if name in state}
         return copyreg.__newobj__, (type(item),), state  # type: ignore[attr-defined]
+
+
+def _dask_client() -> Any:
+    try:
+        return sys.modules["distributed"].default_client()
+    except (KeyError, ValueError):
+        return None
+
+
+def _reduced_on_cluster(array: Any, client: Any) -> Any:
+    """A persisted array only names chunks that the cluster holds, so its copy must join that cluster."""
+    import dask.array as da
+    from distributed import futures_of
+
+    address = client.scheduler.address
+    if not address.startswith("inproc:"):
+        return _joined, (address, client.security, cloudpickle.dumps(array))
+    # No other process can join a cluster of threads. Its chunks are in this one's memory, and are copied.
+    return (da.from_array, (array.compute(), array.chunks)) if futures_of(array) else NotImplemented
+
+
+def _joined(address: str, security: Any, array: bytes) -> Any:
+    from distributed import Client
+
+    if not _dask_client():
+        _clients.append(Client(address, security=security))
+    return pickle.loads(array)
 
 
 def freeze(problem: cp.Problem, extras: Any) -> bytes:

@@ -22,6 +22,8 @@ from fwmodel.report.trial import FAILED, TIMED_OUT, Row, run_trial, summary
 
 BOOTSTRAP = "import sys; sys.path[:] = sys.argv[1:]; from fwmodel.report.worker import serve; serve()"
 TICK, EXITED = "tick", "exited"
+# What the child prints before this line, as site hooks and imports may, is no reply.
+READY = b"fwmodel worker ready\n"
 
 
 class Worker:
@@ -68,7 +70,9 @@ class Worker:
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
         )
         self._replies = queue.SimpleQueue()
-        threading.Thread(target=_listen, args=(self._process.stdout, self._replies), daemon=True).start()
+        threading.Thread(
+            target=_listen_when_ready, args=(self._process.stdout, self._replies), daemon=True
+        ).start()
         return self._process
 
 
@@ -76,6 +80,7 @@ def serve() -> None:
     """The child's side: answer requests until the parent closes the pipe."""
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # Solvers print from C.
+    replies.write(READY)
     warnings.simplefilter("ignore")
     requests: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
@@ -97,6 +102,13 @@ def serve() -> None:
 def _send(stream: IO[bytes], message: object) -> None:
     pickle.dump(message, stream)
     stream.flush()
+
+
+def _listen_when_ready(stream: IO[bytes], messages: queue.SimpleQueue[Any]) -> None:
+    for line in stream:
+        if line.endswith(READY):
+            break
+    _listen(stream, messages)
 
 
 def _listen(stream: IO[bytes], messages: queue.SimpleQueue[Any]) -> None:

@@ -162,3 +162,10 @@ def test_the_table_prints_renders_converts_and_plots(table, pyplot):
     assert [bar.get_width() for bar in ax.patches] == [0.01, 0.5, 2.0, 60.0, 0.0]
     with pytest.raises(KeyError, match="loose"):
         table["SCS"]
+
+
+def test_a_worker_may_print_at_start_up(blend, tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome.\\nNo end of line', end='', flush=True)")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    (row,) = fw.compare(blend, "fw")
+    assert row.status == "optimal" and row.value == pytest.approx(clarabel_value(blend), rel=1e-5)
