@@ -2,12 +2,12 @@ import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_notebook, new_output
 
-from tutorials.refresh import NOTEBOOKS, executed, flaws
+from tutorials.refresh import NOTEBOOKS, RUNNABLE, executed, flaws
 
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
-@each_notebook
+@pytest.mark.parametrize("path", RUNNABLE, ids=lambda path: path.stem)
 def test_it_runs(path):
     assert not flaws(executed(path))
 

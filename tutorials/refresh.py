@@ -4,12 +4,15 @@ import json
 import re
 import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted(Path(__file__).parent.glob("*.ipynb"))
+# skfolio wants an environment of its own.
+RUNNABLE = [path for path in NOTEBOOKS if find_spec("skfolio") or "library" not in path.name]
 ABSOLUTE_PATH = re.compile(r"(?<![\w/<.)])/[\w.-]+/[\w.-]+|\b[A-Z]:\\\\\w")
 
 
@@ -48,4 +51,4 @@ def main(paths: list[Path]) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main([Path(name) for name in sys.argv[1:]] or NOTEBOOKS))
+    sys.exit(main([Path(name) for name in sys.argv[1:]] or RUNNABLE))
