@@ -58,6 +58,8 @@ def _term(term: Term) -> Part:
 
 def _block(block: Block) -> str:
     name = block.describe()
+    if not (block.has_linear_oracle or block.has_prox):
+        return f"{name}; a bound from its multipliers"
     if not block.has_linear_oracle:
         return f"{name}; unbounded, so a proximal oracle"
     if block.has_prox:

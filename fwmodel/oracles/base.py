@@ -76,6 +76,10 @@ class Block(ABC):
         """argmin ⟨cost, v⟩ + g(v) + ½·Σ metric·(v − anchor)², for a metric that `conform` returned."""
         raise TypeError(f"{self.describe()} has no proximal oracle")
 
+    def vertex_near(self, cost: Array, anchor: Array) -> Array:
+        """With neither oracle: a point of the set to step towards. `level_minimum` then gives the bound."""
+        return anchor
+
     def tracker(self) -> Callable[[Array, Array, Array], Array]:
         """`prox` for a run of calls whose answers change slowly. It may be rough, but stays in the set."""
         return lambda cost, anchor, metric: self.prox(cost, anchor, metric).point

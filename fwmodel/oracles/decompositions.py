@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import eigh_tridiagonal, get_lapack_funcs
 from scipy.linalg.lapack import dstein
 
@@ -20,6 +21,8 @@ from fwmodel.oracles import krylov
 SMALLEST_PARTIAL = 48
 SMALLEST_SKETCHED = 100
 SMALLEST_KRYLOV = 800
+# Up to this share of nonzero entries, sparse products are the quicker.
+LARGEST_SPARSE_SHARE = 0.15
 
 
 class Factors(NamedTuple):
@@ -72,13 +75,33 @@ class Decomposition:
                 return np.sort(np.concatenate([few, np.zeros(self.order - few.size)]))[::-1]
         return np.linalg.eigvalsh(self.matrix)[::-1] if self.is_hermitian else np.linalg.svdvals(self.matrix)
 
-    def top(self) -> Factors:
+    def thin(self, is_insistent: bool = False) -> Factors | None:
+        """The pairs that are not zero, from a sketch. If the rank is high: None, or if one insists, all."""
+        basis = self._row_space() if self.order >= SMALLEST_SKETCHED else None
+        if basis is None:
+            return self.full() if is_insistent or self.order < SMALLEST_SKETCHED else None
+        image = self._tall @ basis
+        if self.is_hermitian:
+            spectrum, mixes = np.linalg.eigh(basis.conj().T @ image)
+            return self._factors(spectrum[::-1], basis @ mixes[:, ::-1])
+        left, spectrum, back = np.linalg.svd(image, full_matrices=False)
+        right = back @ basis.conj().T
+        return (
+            Factors(left, spectrum, right)
+            if self._tall is self.matrix
+            else Factors(right.T, spectrum, left.T)
+        )
+
+    def top(self, is_direct: bool = False) -> Factors:
         """The first pair. Its value is right to round-off, however close the next ones are."""
         if self.order < SMALLEST_PARTIAL or not self._is_tame:
             left, spectrum, right = self.full()
             return Factors(left[:, :1], spectrum[:1], right[:1])
-        ritz = krylov.top_pair(self._product, self.order, self._budget) if self._budget else None
-        if ritz:
+        if (
+            self._budget
+            and not is_direct
+            and (ritz := krylov.top_pair(self._product, self.order, self._budget))
+        ):
             return self._factors(ritz.values[:1], ritz.vectors[:, :1])
         return self._factors(*self._tridiagonal.top())
 
@@ -145,6 +168,9 @@ class Decomposition:
         return Factors(vectors.conj(), values, (images / values).T)
 
     def _product(self, block: Array) -> Array:
+        if self._sparse is not None:
+            image = self._sparse @ block
+            return image if self.is_hermitian else self._sparse.T @ image
         image = self._tall @ block
         return image if self.is_hermitian else (image.conj().T @ self._tall).conj().T
 
@@ -164,6 +190,18 @@ class Decomposition:
     @cached_property
     def _tall(self) -> Array:
         return self.matrix if len(self.matrix) >= self.matrix.shape[1] else self.matrix.T
+
+    @cached_property
+    def _sparse(self) -> sp.csr_array | sp.csc_array | None:
+        """`_tall`, if it is large and mostly zero, as the gradient of a loss on a few entries is."""
+        if not self._budget or np.iscomplexobj(self.matrix):
+            return None
+        is_filled = self.matrix != 0
+        if np.count_nonzero(is_filled) > LARGEST_SPARSE_SHARE * is_filled.size:
+            return None
+        places = np.divmod(np.flatnonzero(is_filled), self.matrix.shape[1])
+        matrix = sp.csr_array((self.matrix[places], places), shape=self.matrix.shape)
+        return matrix if self._tall is self.matrix else matrix.T
 
     @cached_property
     def _largest(self) -> float:

@@ -67,6 +67,27 @@ def leading_pairs(
     return None
 
 
+def rough_pairs(product: Operator, start: Array, steps: int) -> Ritz:
+    """The best pairs that a few products with a block give, however far from converged."""
+    size, width = start.shape
+    if size <= 2 * steps * width:
+        values, vectors = np.linalg.eigh(product(np.eye(size, dtype=start.dtype)))
+        return Ritz(values[: -width - 1 : -1], vectors[:, : -width - 1 : -1], np.zeros(width), size)
+    basis = np.empty((size, steps * width), start.dtype, order="F")
+    images, image = np.empty_like(basis), start
+    for end in range(0, steps * width, width):
+        for _ in range(2):
+            image = qr(
+                image - basis[:, :end] @ _inner(basis[:, :end], image), mode="economic", check_finite=False
+            )[0]
+        basis[:, end : end + width] = image
+        images[:, end : end + width] = image = product(np.ascontiguousarray(image))
+    values, mixes = np.linalg.eigh(_inner(basis, images))
+    values, mixes = values[: -width - 1 : -1], mixes[:, : -width - 1 : -1].copy()
+    vectors = basis @ mixes
+    return Ritz(values, vectors, np.linalg.norm(images @ mixes - vectors * values, axis=0), steps * width)
+
+
 def probes(size: int, count: int, seed: int = 0) -> Array:
     return np.random.default_rng(seed).standard_normal((size, count))
 

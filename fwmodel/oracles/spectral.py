@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,18 @@ from fwmodel.oracles.budget import Budget
 from fwmodel.oracles.decompositions import SMALLEST_PARTIAL, Decomposition, Factors
 from fwmodel.oracles.krylov import SPARE, probes
 from fwmodel.oracles.layouts import Rectangular, Symmetric
+from fwmodel.oracles.separable import Separable
 
 # Early proximal points are of high rank. After this many in a row, the solution is taken to be so too.
 MOST_CROWDED = 20
+
+
+class Trace(NamedTuple):
+    """weight·t for least ≤ t ≤ most, where t is the sum of a nonnegative spectrum."""
+
+    weight: float
+    least: float
+    most: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +77,16 @@ class Spectral(Block):
 
     def floor(self) -> float:
         return self.inner.floor()
+
+    def as_trace(self) -> Trace | None:
+        """The block as a function of the trace or the nuclear norm alone, if it is one."""
+        inner, ones = self.inner, np.ones(self.layout.rank)
+        if self._has_rank_one_vertices:
+            least, most = (float(inner.minimize_linear(sign * ones).sum()) for sign in (1, -1))
+            return Trace(0.0, max(least, 0.0), most) if most > 0 else None
+        if not (self._favours_top and isinstance(inner, Separable) and inner.upper.min() == np.inf):
+            return None
+        return Trace(inner.value(ones) / ones.size, 0.0, np.inf)
 
     def level_minimum(self, cost: Array, level: float) -> float:
         decomposition = self._decomposed(-cost)

@@ -76,6 +76,8 @@ def _against(point: Point, cost: Array, far: Sequence[Block] = ()) -> Linearizat
         is_bounded = block.has_linear_oracle and not any(block is other for other in far)
         if is_bounded:
             vertex[where] = block.minimize_linear(cost[where])
+        elif not block.has_prox:
+            vertex[where] = block.vertex_near(cost[where], x[where])
         else:
             vertex[where], loose[where] = block.prox(cost[where], x[where], metric[where]).point, True
         penalty = block.value(x[where])
@@ -88,6 +90,9 @@ def _against(point: Point, cost: Array, far: Sequence[Block] = ()) -> Linearizat
             share = float(cost[where] @ x[where]) + penalty - lowest
         proof += share
     descent = max(descent, 0.0)
+    if not loose.any():
+        proof = max(proof, 0.0)
+        return Linearization(objective.clip(vertex), descent, proof, proof, proof, cost)
     root = np.sqrt(metric[loose])
     residuals = root * np.abs(x - vertex)[loose]
     widths = root * (objective.upper - objective.lower)[loose]

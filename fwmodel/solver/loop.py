@@ -62,6 +62,7 @@ def minimize(point: Point, rule: StepRule, corrector: Corrector, goal: Goal, mon
 
             segment = Segment(point, found.vertex, found.descent, t, judge.first_gap, lipschitz)
             corrector.wanted_gap = judge.allowed * found.descent / (_raw(found) or 1.0)
+            corrector.allowed_gap = judge.allowed
             step = _take(rule, segment)
             point, lipschitz = corrector.improve(segment, step.size), step.lipschitz
             monitor.stepped(step)

@@ -70,7 +70,7 @@ class NormFree:
 
         def passes(curvature: float) -> bool:
             size = size_at(curvature)
-            return not size or segment.change(size) <= -size * gap / 2 + curvature * size**2 / 2
+            return bool(not size or segment.change(size) <= -size * gap / 2 + curvature * size**2 / 2)
 
         curvature, trials = max((segment.lipschitz or gap) / 2, TINY), 1
         if passes(curvature):

@@ -9,6 +9,7 @@ from fwmodel.canon.assembly.chains import place_chains
 from fwmodel.canon.assembly.polytopes import Method, place_polytopes
 from fwmodel.canon.assembly.regions import Placement, Reader
 from fwmodel.canon.assembly.regularizers import Regularizers, Summand
+from fwmodel.canon.assembly.semidefinite import place_elliptope
 from fwmodel.canon.assembly.terms import Assembler, joined_quadratics
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Graph
@@ -44,6 +45,8 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
         placement.claim_whole(columns, block)
     summands, linear = _summands(graph)
     groups, summands = place_chains(placement, pieces, groups, summands, method)
+    if method == Method.ANY:
+        pieces = place_elliptope(placement, pieces, groups)
     pieces, groups = place_polytopes(placement, pieces, groups, method)
     pieces, groups = _place_sets(placement, pieces, groups)
 

@@ -18,6 +18,8 @@ class Corrector:
     max_iters = 100_000
     # The gap that would end the run. The loop keeps it up to date.
     wanted_gap = 0.0
+    # The same in the units of the proof, which differ from the segment's if a block has no linear oracle.
+    allowed_gap = 0.0
 
     def __init__(self, is_late: Callable[[], bool]) -> None:
         self.is_late = is_late

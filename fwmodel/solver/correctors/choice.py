@@ -7,6 +7,7 @@ from fwmodel.solver.correctors.active_set import ActiveSet, Away, Pairwise
 from fwmodel.solver.correctors.automatic import Automatic
 from fwmodel.solver.correctors.base import Corrector, NewtonCorrector, ProximalCorrector
 from fwmodel.solver.correctors.fully_corrective import CorrectiveWhereNeeded, FullyCorrective
+from fwmodel.solver.correctors.low_rank.method import LowRank
 
 CORRECTORS: dict[str, type[Corrector]] = {
     kind.name: kind
@@ -18,6 +19,8 @@ def choose_corrector(name: str, model: Model, is_late: Callable[[], bool]) -> Co
     kind, blocks = CORRECTORS[name], model.blocks
     if not blocks.size:
         return Corrector(is_late)
+    if kind is Automatic and (low_rank := LowRank.suiting(model, is_late)):
+        return low_rank
     if kind is Automatic and not blocks.has_prox:
         return CorrectiveWhereNeeded(is_late)
     if issubclass(kind, ProximalCorrector) and not blocks.has_prox:

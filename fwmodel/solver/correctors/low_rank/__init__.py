@@ -1,0 +1,1 @@
+"""The low-rank corrector, which improves a matrix through its factors."""
