@@ -9,11 +9,12 @@ import numpy as np
 
 from fwmodel.arrays import Array, row_norms
 from fwmodel.linear import Diagonal, DiagonalPlusRankOnes, LinearMap
+from fwmodel.oracles.penalties import Kink
 from fwmodel.oracles.separable import Separable
-from fwmodel.smooth.elementwise import AbsPower, PosPower
+from fwmodel.smooth.elementwise import AbsPower, Huber, PosPower
 from fwmodel.smooth.grouped import NormPower
 from fwmodel.smooth.terms import Images, Term
-from fwmodel.solver.multipliers.envelope import Envelope, EnvelopeTerm
+from fwmodel.solver.multipliers.envelope import Envelope
 
 # A prediction keeps this share of its distance from the end of its range, so that no row is forgotten.
 KEPT = 0.05
@@ -64,10 +65,10 @@ class PowerSlopes:
 
 
 class RowSlopes:
-    """For the envelope of rows with limits or with kinks. The first prediction is the multiplier."""
+    """For the Moreau envelope of rows with limits or with kinks. The first prediction is the multiplier."""
 
-    def __init__(self, envelope: Envelope, block: Separable) -> None:
-        self.envelope, self.block, self.aim = envelope, block, envelope.multiplier
+    def __init__(self, block: Separable, multiplier: Array, penalty: Array) -> None:
+        self.block, self.multiplier, self.penalty, self.aim = block, multiplier, penalty, multiplier
         if block.kink:
             middle = (block.kink.up - block.kink.down) / 2
             self.aim = self.aim + 0.01 * (middle - self.aim) if self.aim.any() else middle
@@ -82,23 +83,38 @@ class RowSlopes:
             self.aim = np.where((pull * aim >= 0) & (np.abs(pull) < KEPT * np.abs(aim)), KEPT * aim, pull)
 
     def secants(self, image: Array, pull: Array, tangents: Array) -> Array:
-        block, penalty = self.block, self.envelope.penalty
+        block, penalty = self.block, self.penalty
         corner = block.kink.at if block.kink else np.where(self.aim > 0, block.upper, block.lower)
-        slopes = (pull - self.aim) / (image - corner - (self.aim - self.envelope.multiplier) / penalty)
+        slopes = (pull - self.aim) / (image - corner - (self.aim - self.multiplier) / penalty)
         return np.maximum(tangents, np.where(slopes > 1e-12 * penalty, np.minimum(slopes, penalty), 0.0))
+
+
+def _slopes(term: Term) -> PowerSlopes | RowSlopes | None:
+    """Huber's loss is the envelope of a kink, and a squared hinge that of a limit."""
+    function = term.function
+    if isinstance(function, Envelope):
+        block = function.coupling.block
+        has_room = isinstance(block, Separable) and (block.lower < block.upper).any()
+        if isinstance(block, Separable) and has_room and not function.coupling.inner:
+            return RowSlopes(block, function.multiplier, function.penalty)
+    elif is_rough(term):
+        return PowerSlopes(term)
+    elif isinstance(function, Huber | PosPower) and term.weights.min() > 0:
+        zeros, far, penalty = np.zeros(term.offset.size), np.full(term.offset.size, np.inf), 2 * term.weights
+        if isinstance(function, Huber):
+            slope = penalty * function.threshold
+            return RowSlopes(Separable(-far, far, Kink(zeros, slope, slope)), zeros, penalty)
+        if function.p == 2:
+            return RowSlopes(Separable(-far, zeros), zeros, penalty)
+    return None
 
 
 class DualEstimates:
     """The predictions for all terms of f, by position."""
 
     def __init__(self, terms: tuple[Term, ...]) -> None:
-        self._powers = {position: PowerSlopes(term) for position, term in enumerate(terms) if is_rough(term)}
-        self._all: dict[int, PowerSlopes | RowSlopes] = dict(self._powers)
-        for position, term in enumerate(terms):
-            if isinstance(term, EnvelopeTerm) and not term.function.coupling.inner:
-                block = term.function.coupling.block
-                if isinstance(block, Separable) and (block.lower < block.upper).any():
-                    self._all[position] = RowSlopes(term.function, block)
+        self._all = {position: slopes for position, term in enumerate(terms) if (slopes := _slopes(term))}
+        self._powers = {key: slopes for key, slopes in self._all.items() if isinstance(slopes, PowerSlopes)}
         self.has_bound, self._predictions, self._ripe_at = False, 0, np.inf
 
     def predict(self, pulls: list[Array], weights: list[LinearMap], changes: Images) -> None:

@@ -6,7 +6,6 @@ import numpy as np
 
 from fwmodel.oracles.restriction import resting
 from fwmodel.solver.correctors.base import NewtonCorrector
-from fwmodel.solver.correctors.newton.working_set import WorkingSet
 from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import Segment
 
@@ -31,18 +30,16 @@ class Automatic(NewtonCorrector):
         self._gap, self._steps, self._batch, self._digits_per_step = np.inf, 0, 0, np.nan
         # In proximal steps: the price of one Newton step, and of all those that the solve would need.
         self._price = self._whole_price = 0.0
-        self._moving, self._race = 0, Race()
+        self._moving = 0
 
     def begin(self, point: Point) -> Point:
         self._gap, self._batch = np.inf, 0
         self._is_plain &= point.objective.blocks.has_linear_oracle
-        self._race.cancel()
         return point
 
     def expect_flat_valley(self) -> None:
         self._is_plain, self._is_committed = False, True
         self.newton.damping = min(self.newton.damping, 1e-9)
-        self._race.cancel()
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
         point, objective = segment.start, segment.start.objective
@@ -50,10 +47,6 @@ class Automatic(NewtonCorrector):
         if self._is_plain and digits > 0.6 and (segment.iteration or not _is_corner(segment)):
             return None
         self._is_plain = False
-        if self._race.steps_left > 0:
-            proposal = self.accelerated.propose(point, LONGEST_BATCH)
-            self._race.after_proximal(point.value - proposal.value, LONGEST_BATCH)
-            return proposal
         if self._batch:
             self._digits_per_step = max(digits / self._batch, 1e-3)
         remaining = (
@@ -68,21 +61,13 @@ class Automatic(NewtonCorrector):
             )
             self._is_committed |= self._is_due(remaining)
             if self._is_committed or self._price < CHEAP_STEPS:
-                return self._newton_step(point, stepped, working, step_cost)
+                self._batch, self._may_jump = 0, False
+                return self._newton_or_proximal(point, stepped, working)
             if self._may_jump and (jump := self._from_vertex(segment, stepped, CHEAP_STEPS * step_cost)):
                 return jump
         self._batch = int(np.fmin(min(4 + self._steps // 2, LONGEST_BATCH), 1.1 * remaining + 2))
         self._steps += self._batch
         return self.accelerated.propose(point, self._batch)
-
-    def _newton_step(self, point: Point, stepped: Point, working: WorkingSet, step_cost: float) -> Point:
-        self._batch, self._may_jump = 0, False
-        proposal, hessian = self._newton_or_proximal(point, stepped, working), working.hessian
-        if self.newton.is_struggling and not working.suits_dual:
-            self._race.after_newton(
-                point.value - proposal.value, hessian.products * hessian.product_cost / step_cost
-            )
-        return proposal
 
     def _is_due(self, remaining: float) -> bool:
         """Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher."""
@@ -112,45 +97,6 @@ class Automatic(NewtonCorrector):
             if point and point.value < stepped.value:
                 return point
         return None
-
-
-class Race:
-    """Conjugate gradients on a changing face can lose to proximal steps. This tests which is ahead.
-
-    The winner goes untested for twice as long each time.
-    """
-
-    def __init__(self) -> None:
-        self.steps_left, self._lead, self._skips = 0.0, 0, 0
-        self._rate = self._work = self._decrease = 0.0
-
-    def cancel(self) -> None:
-        self.steps_left = self._rate = 0.0
-
-    def after_newton(self, decrease: float, work: float) -> None:
-        """`work` is counted in proximal steps."""
-        self._skips -= 1
-        if work > 4 * LONGEST_BATCH and self._skips < 0:
-            self.steps_left, self._rate, self._work, self._decrease = (
-                2 * LONGEST_BATCH,
-                max(decrease, 1e-300) / work,
-                work,
-                0.0,
-            )
-
-    def after_proximal(self, decrease: float, steps: int) -> None:
-        self.steps_left, self._decrease = self.steps_left - steps, self._decrease + decrease
-        if not decrease > 0:
-            self.cancel()
-        if self.steps_left > 0 or not self._rate:
-            return
-        if self._decrease > self._rate * 2 * LONGEST_BATCH:
-            self._lead = max(self._lead, 0) + 1
-            self.steps_left = self._work * 2**self._lead
-        else:
-            self._lead = min(self._lead, 0) - 1
-            self._skips = 2**-self._lead - 1
-        self._rate = 0.0
 
 
 def _is_corner(segment: Segment) -> bool:

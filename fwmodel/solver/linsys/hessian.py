@@ -167,7 +167,7 @@ class Hessian:
     ) -> None:
         terms = point.objective.smooth.terms
         self.layouts, self.weights = layouts, weights or point.hessians
-        self.parts, self.products = [], 0
+        self.parts = []
         for position, (term, weight) in enumerate(zip(terms, self.weights)):
             if position not in layouts or layouts[position].map is not term.map:
                 layouts[position] = Layout(term.map)
@@ -181,7 +181,7 @@ class Hessian:
         return sum(part.product_cost for part in self.parts)
 
     def apply(self, vector: Array) -> Array:
-        total, self.products = np.zeros(vector.size), self.products + 1
+        total = np.zeros(vector.size)
         for part in self.parts:
             total += part.apply(vector)
         return total

@@ -7,8 +7,6 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.solver.correctors.newton.box_qp.scaling import CELL_DAMPING
 from fwmodel.solver.correctors.newton.box_qp.step import DEEP_DAMPING
-from fwmodel.solver.correctors.newton.lookahead import Lookahead
-from fwmodel.solver.correctors.newton.secants import Secants
 from fwmodel.solver.correctors.newton.subproblem import Subproblem
 from fwmodel.solver.correctors.newton.working_set import WorkingSet
 from fwmodel.solver.linsys.hessian import Hessian
@@ -32,22 +30,12 @@ class Newton:
         self.is_late = is_late
         self.damping, self.dual_damping = 1e-5, 1e-3
         self.layouts: dict[int, Layout] = {}
-        self._failures, self._secants, self._lookahead = 0, Secants(), Lookahead()
-
-    @property
-    def is_struggling(self) -> bool:
-        """Whether the last subproblem did not settle on a face."""
-        return self._failures > 0
+        self._failures = 0
 
     def prepare(self, point: Point, lipschitz: float = 1.0) -> WorkingSet:
         """Cheap: it holds an estimate of the step's cost, and computes no matrix yet."""
         weights = point.objective.dual_estimates.secants(point.images, point.pulls, point.hessians)
-        for position, (term, image) in enumerate(zip(point.objective.smooth.terms, point.images)):
-            if isinstance(term, EnvelopeTerm):
-                weights[position] = self._lookahead.stiffened(term.function, image, weights[position])
-        return WorkingSet(
-            point, Hessian(point, self.layouts, self._secants.added_to(weights)), max(lipschitz, 1.0)
-        )
+        return WorkingSet(point, Hessian(point, self.layouts, weights), max(lipschitz, 1.0))
 
     def propose(
         self, point: Point, lipschitz: float = 1.0, working: WorkingSet | None = None
@@ -73,14 +61,10 @@ class Newton:
             point.objective.dual_estimates.predict(
                 point.pulls, subproblem.working.hessian.weights, segment.changes
             )
-        self._secants.fade()
-        if segment and size:
-            self._lookahead.learn(size, max(-segment.change(size), 0.0))
-        has_learned = segment is not None and 0 < size < 0.1 and self._secants.learn(segment, size)
-        if not is_solved or (size < 0.01 and not has_learned):
+        if not is_solved or size < 0.01:
             factor = 10.0
         elif size < 0.5:
-            factor = 1.0 if size > 1e-4 else 100.0
+            factor = 1.0
         else:
             factor = 0.01 if is_settled or subproblem.solves <= 1 else 0.1 if subproblem.solves <= 6 else 0.5
         self.damping = min(max(self.damping * factor, LEAST_DAMPING), MOST_DAMPING)

@@ -7,7 +7,6 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.oracles.base import Face, Proximal
-from fwmodel.oracles.restriction import restrict
 from fwmodel.solver.correctors.newton.box_qp.step import cell_step
 from fwmodel.solver.correctors.newton.working_set import WorkingSet
 from fwmodel.solver.linsys.face_systems import System
@@ -60,7 +59,6 @@ class Subproblem:
         """Solve on the face of a proximal gradient step, and repeat from there. Says whether that settled.
 
         This is the primal-dual active set method: few steps as a rule, but with no guarantee.
-        Gradients outside the set mislead it, so while entries are leaving the face, none may enter.
         """
         move = self.zeros
         proximal = self._prox(move, move, self.stiffness)
@@ -68,7 +66,7 @@ class Subproblem:
         idle, is_settled = 0, False
         for _ in range(most_solves):
             move = move + self._newton(proximal, face, move, self.stiffness, 0.03)
-            bent, previous = self.working.apply(move), face
+            bent = self.working.apply(move)
             proximal = self._prox(move, bent, self.stiffness)
             residual, gain = self._size(proximal.point - self.x - move), self.best.gain
             candidate = self._consider(proximal.point)
@@ -81,9 +79,6 @@ class Subproblem:
             ):
                 break
             face = proximal.face()
-            if self.working.is_dense and (held := self._without_entering(previous, face, move, bent)):
-                proximal, face = held, held.face()
-                continue
             idle = 0 if self.best.gain > gain else idle + 1
             if idle > 2:
                 break
@@ -115,21 +110,6 @@ class Subproblem:
     def _prox(self, move: Array, bent: Array, stiffness: float) -> Proximal:
         anchor = self.x + (1 - self.damping / stiffness) * move
         return self.blocks.prox(self.gradient + bent, anchor, stiffness * self.metric)
-
-    def _without_entering(self, previous: Face, face: Face, move: Array, bent: Array) -> Proximal | None:
-        """The proximal point within the previous face, if entries are both leaving and entering."""
-        was_on = np.zeros(move.size, dtype=bool)
-        was_on[previous.index] = True
-        if np.count_nonzero(was_on[face.index]) in (previous.index.size, face.index.size):
-            return None
-        point = self.x + move
-        blocks, index = restrict(self.blocks, was_on, point)
-        anchor = point - self.damping / self.stiffness * move
-        inner = blocks.prox((self.gradient + bent)[index], anchor[index], self.stiffness * self.metric[index])
-        point[index], shrunk = inner.point, inner.face()
-        if shrunk.index.size >= previous.index.size:
-            return None
-        return Proximal(point, lambda: Face(index[shrunk.index], shrunk.response), inner.forces)
 
     def _newton(
         self, proximal: Proximal, face: Face, move: Array, stiffness: float, accuracy: float
