@@ -1,23 +1,26 @@
-"""Slopes of the terms that turn sharply, as Newton's model predicts them at the optimum.
+"""Estimates of the optimal duals of terms that turn sharply, as in a primal-dual interior point method.
 
 Near a kink, or near r = 0 in |r|ᵖ with p < 2, a slope turns faster than a tangent can follow, or than r's
-digits can show. The prediction is steady. It gives Newton's method a secant in place of the tangent, as in
-a primal-dual method, and it gives the gap a better lower bound.
+digits can show. So each Newton step predicts the slopes at the optimum, and the next takes the secant towards
+that prediction in place of the tangent. For powers, the prediction also gives the gap a better lower bound.
 """
 
 import numpy as np
 
 from fwmodel.arrays import Array, row_norms
 from fwmodel.linear import Diagonal, DiagonalPlusRankOnes, LinearMap
-from fwmodel.oracles.penalties import Kink
+from fwmodel.oracles.balls import Ball
+from fwmodel.oracles.base import Role
+from fwmodel.oracles.budget import Budget, face_along
 from fwmodel.oracles.separable import Separable
+from fwmodel.oracles.support import Support
 from fwmodel.smooth.elementwise import AbsPower, Huber, PosPower
 from fwmodel.smooth.grouped import NormPower
 from fwmodel.smooth.terms import Images, Term
+from fwmodel.solver import settings
 from fwmodel.solver.multipliers.envelope import Envelope
 
-# A prediction keeps this share of its distance from the end of its range, so that no row is forgotten.
-KEPT = 0.05
+Tangent = Diagonal | DiagonalPlusRankOnes
 
 
 def is_rough(term: Term) -> bool:
@@ -30,8 +33,8 @@ def is_rough(term: Term) -> bool:
     )
 
 
-class PowerSlopes:
-    """For a rough term. The first prediction is zero, which makes the step a reweighted least square."""
+class PowerDuals:
+    """For a rough term. The first estimate is zero, which makes the step one of reweighted least squares."""
 
     def __init__(self, term: Term) -> None:
         assert isinstance(term.function, AbsPower | PosPower | NormPower)
@@ -40,21 +43,22 @@ class PowerSlopes:
     def predict(self, pull: Array) -> None:
         self.aim = np.maximum(pull, 0.0) if isinstance(self.function, PosPower) else pull
 
-    def secants(self, image: Array, pull: Array, tangents: Array) -> Array:
+    def secant(self, image: Array, pull: Array, tangent: Tangent) -> LinearMap:
         largest = np.abs(image).max()
         run = np.abs(image - np.clip(self._touch(image), -2 * largest, 2 * largest))
-        slopes = np.where(run > 1e-6 * np.abs(image), np.abs(pull - self.aim) / run, tangents)
-        # A stiffer row would turn the round-off in its image into errors in the next prediction.
-        return np.fmin(slopes, 1e9 * np.abs(pull).max() / largest)
+        is_long = run > settings.SHORTEST_SECANT * np.abs(image)
+        slopes = np.where(is_long, np.abs(pull - self.aim) / run, tangent.entries)
+        slopes = np.fmin(slopes, settings.STEEPEST_SECANT * np.abs(pull).max() / largest)
+        return DiagonalPlusRankOnes(slopes, getattr(tangent, "bends", []))
 
     def tangent(self, image: Array) -> tuple[Array, float]:
-        """The slopes of a tangent that are near the prediction, and how far it lies below the term."""
+        """The slopes of a tangent that are near the estimate, and how far it lies below the term."""
         touch = self._touch(image)
         pull = self.term.pull(touch) if isinstance(self.function, NormPower) else self.aim
         return pull, self.term.value(image) - self.term.value(touch) - float(pull @ (image - touch))
 
     def _touch(self, image: Array) -> Array:
-        """Where the slopes are the predicted ones. A norm's power is taken as a multiple of its p-th."""
+        """Where the slopes are the estimated ones. A norm's power is taken as a multiple of its p-th."""
         function, gains = self.function, self.function.p * self.term.weights
         if isinstance(function, NormPower):
             norms = row_norms(image.reshape(-1, function.width), function.p)
@@ -64,88 +68,132 @@ class PowerSlopes:
         return np.copysign((np.abs(self.aim) / gains) ** (1 / (function.p - 1)), self.aim)
 
 
-class RowSlopes:
-    """For the Moreau envelope of rows with limits or with kinks. The first prediction is the multiplier."""
+class KinkDuals:
+    """For the Moreau envelope of kinks at `corner`, between the slopes `low` and `high`."""
 
-    def __init__(self, block: Separable, multiplier: Array, penalty: Array) -> None:
-        self.block, self.multiplier, self.penalty, self.aim = block, multiplier, penalty, multiplier
-        if block.kink:
-            middle = (block.kink.up - block.kink.down) / 2
-            self.aim = self.aim + 0.01 * (middle - self.aim) if self.aim.any() else middle
+    def __init__(self, corner: Array, low: Array, high: Array, multiplier: Array, penalty: Array) -> None:
+        self.corner, self.low, self.high, self.multiplier, self.penalty = (
+            corner,
+            low,
+            high,
+            multiplier,
+            penalty,
+        )
+        self.aim = _recentred(multiplier, (low + high) / 2)
 
     def predict(self, pull: Array) -> None:
-        aim, block = self.aim, self.block
-        if block.kink:
-            low, high = -block.kink.down, block.kink.up
-            self.aim = np.clip(pull, low + KEPT * (aim - low), high - KEPT * (high - aim))
+        kept = settings.KEPT_FROM_BOUNDARY
+        self.aim = np.clip(
+            pull, self.low + kept * (self.aim - self.low), (1 - kept) * self.high + kept * self.aim
+        )
+
+    def secant(self, image: Array, pull: Array, tangent: Tangent) -> LinearMap:
+        slopes = (pull - self.aim) / (image - self.corner - (self.aim - self.multiplier) / self.penalty)
+        counts = slopes > settings.FLATTEST_SECANT * self.penalty
+        return Diagonal(np.maximum(tangent.entries, np.where(counts, np.minimum(slopes, self.penalty), 0.0)))
+
+
+class LimitDuals(KinkDuals):
+    """For the envelope of limits on rows: the corner is the limit to which the estimate points."""
+
+    def __init__(self, lower: Array, upper: Array, multiplier: Array, penalty: Array) -> None:
+        self.lower, self.upper, self.multiplier, self.penalty = lower, upper, multiplier, penalty
+        self.aim, self.corner = multiplier, np.where(multiplier > 0, upper, lower)
+
+    def predict(self, pull: Array) -> None:
+        least = settings.KEPT_FROM_BOUNDARY * self.aim
+        pull = np.where(np.where(pull > 0, self.upper, -self.lower) < np.inf, pull, 0.0)
+        self.aim = np.where((pull * least >= 0) & (np.abs(pull) < np.abs(least)), least, pull)
+        self.corner = np.where(self.aim > 0, self.upper, self.lower)
+
+
+class MaximumDuals(KinkDuals):
+    """For the envelope of a maximum, or of a sum of the largest: the corner is the level that those reach."""
+
+    def __init__(self, dual: Budget | Ball, multiplier: Array, penalty: Array) -> None:
+        self.dual, self.multiplier, self.penalty = dual, multiplier, penalty
+        self.low, self.high = self._extent = dual.extent()
+        self.aim = np.zeros(0)
+
+    def secant(self, image: Array, pull: Array, tangent: Tangent) -> LinearMap:
+        dual, target = self.dual, image + self.multiplier / self.penalty
+        forces = dual.prox(-target, np.zeros(image.size), 1 / self.penalty).forces()
+        if not self.aim.size:
+            self.aim = _recentred(self.multiplier, np.full(pull.size, np.abs(pull).mean()))
+        if isinstance(dual, Budget):
+            self.corner, normals = forces[Role.BUDGET], dual.rows
         else:
-            pull = np.where(np.where(pull > 0, block.upper, -block.lower) < np.inf, pull, 0.0)
-            self.aim = np.where((pull * aim >= 0) & (np.abs(pull) < KEPT * np.abs(aim)), KEPT * aim, pull)
+            signs = np.copysign(1.0, target)
+            normals = signs.reshape(dual.radii.shape) / dual.radii
+            levels = np.abs(forces[Role.SET].reshape(normals.shape) * dual.radii).max(axis=1, keepdims=True)
+            self.corner, self.aim = (levels * normals).ravel(), signs * np.abs(self.aim)
+            self.low, self.high = self._extent[0] * (signs < 0), self._extent[1] * (signs > 0)
+        slopes = np.maximum(
+            super().secant(image, pull, tangent).diagonal(), settings.FLATTEST_SECANT * self.penalty
+        )
+        return face_along(slopes, normals).response if self.corner.any() else tangent
 
-    def secants(self, image: Array, pull: Array, tangents: Array) -> Array:
-        block, penalty = self.block, self.penalty
-        corner = block.kink.at if block.kink else np.where(self.aim > 0, block.upper, block.lower)
-        slopes = (pull - self.aim) / (image - corner - (self.aim - self.multiplier) / penalty)
-        return np.maximum(tangents, np.where(slopes > 1e-12 * penalty, np.minimum(slopes, penalty), 0.0))
+
+def _recentred(multiplier: Array, centre: Array) -> Array:
+    return multiplier + settings.RECENTRING * (centre - multiplier) if multiplier.any() else centre
 
 
-def _slopes(term: Term) -> PowerSlopes | RowSlopes | None:
-    """Huber's loss is the envelope of a kink, and a squared hinge that of a limit."""
+def _duals_of(term: Term) -> PowerDuals | KinkDuals | None:
     function = term.function
-    if isinstance(function, Envelope):
-        block = function.coupling.block
-        has_room = isinstance(block, Separable) and (block.lower < block.upper).any()
-        if isinstance(block, Separable) and has_room and not function.coupling.inner:
-            return RowSlopes(block, function.multiplier, function.penalty)
-    elif is_rough(term):
-        return PowerSlopes(term)
-    elif isinstance(function, Huber | PosPower) and term.weights.min() > 0:
-        zeros, far, penalty = np.zeros(term.offset.size), np.full(term.offset.size, np.inf), 2 * term.weights
+    if is_rough(term):
+        return PowerDuals(term)
+    if isinstance(function, Huber | PosPower) and term.weights.min() > 0:
+        # Huber's loss is the envelope of a kink, and a squared hinge that of a limit.
+        zeros, penalty = np.zeros(term.offset.size), 2 * term.weights
         if isinstance(function, Huber):
-            slope = penalty * function.threshold
-            return RowSlopes(Separable(-far, far, Kink(zeros, slope, slope)), zeros, penalty)
-        if function.p == 2:
-            return RowSlopes(Separable(-far, zeros), zeros, penalty)
-    return None
+            return KinkDuals(
+                zeros, -function.threshold * penalty, function.threshold * penalty, zeros, penalty
+            )
+        return LimitDuals(zeros - np.inf, zeros, zeros, penalty) if function.p == 2 else None
+    if not isinstance(function, Envelope) or function.coupling.inner:
+        return None
+    block, state = function.coupling.block, (function.multiplier, function.penalty)
+    if isinstance(block, Separable) and (block.lower < block.upper).any():
+        kink = block.kink
+        return (
+            KinkDuals(kink.at, -kink.down, kink.up, *state) if kink else LimitDuals(*block.extent(), *state)
+        )
+    dual = block.dual if isinstance(block, Support) else None
+    is_maximum = isinstance(dual, Budget) or (isinstance(dual, Ball) and dual.q == 1)
+    return MaximumDuals(dual, *state) if is_maximum and isinstance(dual, Budget | Ball) else None
 
 
 class DualEstimates:
-    """The predictions for all terms of f, by position."""
+    """The estimates for all terms of f, by position."""
 
     def __init__(self, terms: tuple[Term, ...]) -> None:
-        self._all = {position: slopes for position, term in enumerate(terms) if (slopes := _slopes(term))}
-        self._powers = {key: slopes for key, slopes in self._all.items() if isinstance(slopes, PowerSlopes)}
+        self._all = {position: duals for position, term in enumerate(terms) if (duals := _duals_of(term))}
+        self._powers = {key: duals for key, duals in self._all.items() if isinstance(duals, PowerDuals)}
         self.has_bound, self._predictions, self._ripe_at = False, 0, np.inf
 
     def predict(self, pulls: list[Array], weights: list[LinearMap], changes: Images) -> None:
         """From a Newton step with these Hessians, and these changes of the images."""
-        for position, slopes in self._all.items():
-            slopes.predict(pulls[position] + weights[position].apply(changes[position]))
+        for position, duals in self._all.items():
+            duals.predict(pulls[position] + weights[position].apply(changes[position]))
         self.has_bound, self._predictions = bool(self._powers), self._predictions + 1
 
     def secants(self, images: Images, pulls: list[Array], tangents: list[LinearMap]) -> list[LinearMap]:
         weights = list(tangents)
-        for position, slopes in self._all.items():
-            tangent = tangents[position]
-            assert isinstance(tangent, Diagonal | DiagonalPlusRankOnes)
-            entries = slopes.secants(images[position], pulls[position], tangent.entries)
-            weights[position] = (
-                Diagonal(entries)
-                if isinstance(tangent, Diagonal)
-                else DiagonalPlusRankOnes(entries, tangent.bends)
-            )
+        for position, duals in self._all.items():
+            if isinstance(tangent := tangents[position], Tangent):
+                weights[position] = duals.secant(images[position], pulls[position], tangent)
         return weights
 
     def minorant(self, images: Images, pulls: list[Array]) -> tuple[list[Array], float]:
         """Pulls whose linear function lies below f, and by how much at these images."""
         pulls, shortfall = list(pulls), 0.0
-        for position, slopes in self._powers.items():
-            pulls[position], share = slopes.tangent(images[position])
+        for position, duals in self._powers.items():
+            pulls[position], share = duals.tangent(images[position])
             shortfall += share
         return pulls, max(shortfall, 0.0) if shortfall < np.inf else np.inf
 
     def is_ripe(self, relative_shortfall: float) -> bool:
         """The shortfall goes with the square of x's error, so its bound waits until x is accurate too."""
-        if relative_shortfall <= 1e-6:
+        if relative_shortfall <= settings.SMALL_SHORTFALL:
             self._ripe_at = min(self._ripe_at, self._predictions + 2)
-        return relative_shortfall <= 1e-11 or self._predictions >= self._ripe_at
+        return relative_shortfall <= settings.NEGLIGIBLE_SHORTFALL or self._predictions >= self._ripe_at
