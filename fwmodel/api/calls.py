@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
+from fwmodel.api.factors import low_rank_values
 from fwmodel.api.geometric import LogLog, solve_geometric
 from fwmodel.api.log import Progress
 from fwmodel.api.options import Options
@@ -161,6 +162,7 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
         )
         if result.status != cp.OPTIMAL and outcome.violation and canonical.has_stand_ins:
             result = revalued(result, objective_at(problem, variables), model.sense)
+        result = replace(result, _low_rank=low_rank_values(canonical, variables))
         if decomposition:
             vertices = [dict(canonical.variables(vertex)) for vertex in decomposition[0]]
             result = replace(result, vertices=vertices, weights=decomposition[1])

@@ -7,6 +7,7 @@ from typing import Any
 
 from fwmodel.arrays import Array
 from fwmodel.hints import Hints
+from fwmodel.oracles.decompositions import Factors, nonzero_factors
 from fwmodel.solver.monitor import History
 
 
@@ -42,6 +43,12 @@ class Result:
     hints: Hints | None = None
     vertices: list[dict[Any, Any]] | None = None
     weights: Array | None = None
+    _low_rank: dict[Any, Array] = field(default_factory=dict)
+
+    @cached_property
+    def factors(self) -> dict[Any, Factors] | None:
+        """For each low-rank Variable, (U, s, Vh) as from `numpy.linalg.svd`, without the zeros of s."""
+        return {variable: nonzero_factors(value) for variable, value in self._low_rank.items()} or None
 
     def __repr__(self) -> str:
         numbers = {"value": (self.value, ".8g"), "gap": (self.gap, ".1e"), "bound": (self.bound, ".8g")}

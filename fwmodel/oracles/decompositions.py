@@ -75,11 +75,11 @@ class Decomposition:
                 return np.sort(np.concatenate([few, np.zeros(self.order - few.size)]))[::-1]
         return np.linalg.eigvalsh(self.matrix)[::-1] if self.is_hermitian else np.linalg.svdvals(self.matrix)
 
-    def thin(self, is_insistent: bool = False) -> Factors | None:
-        """The pairs that are not zero, from a sketch. If the rank is high: None, or if one insists, all."""
+    def thin(self) -> Factors | None:
+        """The pairs that are not zero, from a sketch. None if the matrix is large and its rank is high."""
         basis = self._row_space() if self.order >= SMALLEST_SKETCHED else None
         if basis is None:
-            return self.full() if is_insistent or self.order < SMALLEST_SKETCHED else None
+            return self.full() if self.order < SMALLEST_SKETCHED else None
         image = self._tall @ basis
         if self.is_hermitian:
             spectrum, mixes = np.linalg.eigh(basis.conj().T @ image)
@@ -222,6 +222,14 @@ class Decomposition:
     @cached_property
     def _tridiagonal(self) -> "Tridiagonal":
         return Tridiagonal(self.matrix if self.is_hermitian else self._tall.conj().T @ self._tall)
+
+
+def nonzero_factors(matrix: Array) -> Factors:
+    """The singular value decomposition, without the values that are round-off."""
+    decomposition = Decomposition(matrix, False)
+    left, spectrum, right = decomposition.thin() or decomposition.full()
+    kept = spectrum > 1e-12 * spectrum.max(initial=0.0)
+    return Factors(left[:, kept], spectrum[kept], right[kept])
 
 
 class Tridiagonal:

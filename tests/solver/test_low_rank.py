@@ -204,6 +204,18 @@ def test_a_loss_on_every_entry_is_left_to_proximal_steps():
     assert not is_factored(cp.Problem(cp.Minimize(cp.sum_squares(X - DATA) + cp.normNuc(X))))
 
 
+@pytest.mark.parametrize("shape", [(6, 4), (110, 130), (130, 110)])
+def test_the_factors_rebuild_the_value(shape):
+    random, Y, other = np.random.default_rng(0), cp.Variable(shape), cp.Variable(2)
+    data = random.standard_normal((shape[0], 2)) @ random.standard_normal((2, shape[1]))
+    objective = cp.sum_squares(Y - data) + 0.1 * cp.normNuc(Y.T) + cp.sum_squares(other - 1)
+    ((variable, (left, spectrum, right)),) = fw.solve(cp.Problem(cp.Minimize(objective))).factors.items()
+    assert variable is Y
+    assert spectrum == pytest.approx(np.linalg.svd(data)[1][:2] - 0.05, rel=1e-5)
+    assert (left * spectrum) @ right == pytest.approx(Y.value, abs=1e-12)
+    assert fw.solve(cp.Problem(cp.Minimize(cp.sum_squares(Y - data)))).factors is None
+
+
 def test_the_memory_is_the_bfgs_update_of_its_last_pairs():
     random = np.random.default_rng(0)
     steps = random.standard_normal((MEMORY + 3, 20))

@@ -70,7 +70,8 @@ class Geometry:
         matrix = self.layout.unpack(point)
         if isinstance(self.block, Elliptope):
             matrix /= np.outer(self.block.roots, self.block.roots)
-        found = Decomposition(matrix, isinstance(self.layout, Symmetric)).thin(is_insistent=self.by_row)
+        decomposition = Decomposition(matrix, isinstance(self.layout, Symmetric))
+        found = decomposition.thin() or (decomposition.full() if self.by_row else None)
         return None if found is None else self._joined(found)
 
     def balanced(self, factor: Array) -> Array:
