@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import SolverError
 
+from fwmodel import deadline
 from fwmodel.arrays import Array
 from fwmodel.oracles.base import Block
+from fwmodel.oracles.equilibration import equilibrate
 
 MOST_REFINEMENTS = 6
 # In a refinement, reduced costs this far above the ones in doubt only have to keep their sign.
@@ -18,6 +20,8 @@ LARGEST_COST = 1e7
 MOST_VIOLATION = 1e-9
 # HiGHS's tolerances on the scaled rows: for vertices, and for calling the constraints inconsistent.
 FEASIBLE, NEARLY_FEASIBLE = 1e-10, 1e-6
+# A scaled limit this far out is dropped. HiGHS does so unasked from 1e20, and loses all digits well before.
+FARTHEST_LIMIT = 1e15
 HIGHS_OPTIONS = {
     "output_flag": False,
     "solver": "simplex",
@@ -72,12 +76,15 @@ class Polytope(Block):
     @property
     def is_clearly_empty(self) -> bool:
         """Whether it stays empty when the rows may be missed by as much as rounded data would explain."""
-        return self._program.is_clearly_infeasible()
+        try:
+            return self._program.is_clearly_infeasible()
+        except SolverError:
+            return False
 
     @cached_property
     def is_bounded(self) -> bool:
-        """For a polyhedron that is not empty: whether it holds no ray."""
-        return bool(np.isfinite([self.lower, self.upper]).all()) or self._program.is_bounded()
+        """For a polyhedron that is not empty: whether it holds no ray. A limit like 1e30 is none."""
+        return self._program.is_bounded()
 
     def minimize_linear(self, cost: Array) -> Array:
         return self.vertex(cost).point
@@ -92,40 +99,49 @@ class Polytope(Block):
         return Vertex(point, row_forces, -cost - (row_forces @ self.matrix)[: self.size])
 
     @cached_property
-    def _program(self) -> "Program":
-        return Program(self)
+    def _program(self) -> "LinearProgram":
+        return LinearProgram(self)
 
 
-class Program:
+class LinearProgram:
     """The polytope, scaled and with slacks, as matrix·z = target within bounds, in one HiGHS model.
 
     Only the cost ever changes, so each solve starts from the last basis.
     """
 
     def __init__(self, polytope: Polytope) -> None:
-        self.row_scale, self.column_scale = _scales(polytope)
-        least, most = polytope.least * self.row_scale, polytope.most * self.row_scale
+        self.row_scale, self.column_scale = equilibrate(
+            polytope.matrix,
+            np.array([polytope.least, polytope.most]),
+            np.array([polytope.lower, polytope.upper]),
+        )
+        least, most = _within_reach(polytope.least * self.row_scale, polytope.most * self.row_scale)
+        lower, upper = _within_reach(polytope.lower / self.column_scale, polytope.upper / self.column_scale)
         is_range = least < most
         scaled = sp.diags_array(self.row_scale) @ polytope.matrix @ sp.diags_array(self.column_scale)
         self.matrix = sp.hstack([scaled, -sp.eye_array(least.size, format="csc")[:, is_range]], format="csr")
         self.target = np.where(is_range, 0.0, least)
-        self.lower = np.concatenate([polytope.lower / self.column_scale, least[is_range]])
-        self.upper = np.concatenate([polytope.upper / self.column_scale, most[is_range]])
+        self.lower = np.concatenate([lower, least[is_range]])
+        self.upper = np.concatenate([upper, most[is_range]])
         self._sizes, self._transposed = abs(self.matrix), self.matrix.T
         self._columns = np.arange(self.lower.size, dtype=np.int32)
+        self._is_boxed = bool(np.isfinite([lower, upper]).all())
         self._highs = self._load()
 
     def is_feasible(self) -> bool:
         return self._run(np.zeros(self.lower.size), "kInfeasible", "kUnboundedOrInfeasible")
 
     def is_clearly_infeasible(self) -> bool:
-        self._highs.setOptionValue("primal_feasibility_tolerance", NEARLY_FEASIBLE)
-        self._highs.run()
-        self._highs.setOptionValue("primal_feasibility_tolerance", FEASIBLE)
-        return bool(self._highs.getModelStatus().name == "kInfeasible")
+        _set(self._highs, "primal_feasibility_tolerance", NEARLY_FEASIBLE)
+        try:
+            return self._simplex() == "kInfeasible"
+        finally:
+            _set(self._highs, "primal_feasibility_tolerance", FEASIBLE)
 
     def is_bounded(self) -> bool:
         """A ray leaves a one-sided bound behind, or lies in a line, along which a random cost falls."""
+        if self._is_boxed:
+            return True
         has_lower, has_upper = np.isfinite(self.lower), np.isfinite(self.upper)
         costs = [has_upper.astype(float) - has_lower]
         if not (has_lower | has_upper).all():
@@ -157,18 +173,25 @@ class Program:
     def _run(self, cost: Array, *denials: str) -> bool:
         """True for a feasible, optimal vertex, and False for one of the statuses in `denials`."""
         highs = self._highs
-        highs.changeColsCost(cost.size, self._columns, cost)
+        _check(highs.changeColsCost(cost.size, self._columns, cost), "the cost")
         for strategy in (DUAL_SIMPLEX, PRIMAL_SIMPLEX):
-            highs.setOptionValue("simplex_strategy", strategy)
-            highs.run()
-            status = highs.getModelStatus().name
+            _set(highs, "simplex_strategy", strategy)
+            status = self._simplex()
             if status in denials or (status == "kOptimal" and self._is_on_rows(self._point())):
                 return status == "kOptimal"
-            highs.clearSolver()
-        raise SolverError(
-            f"The linear programming oracle found no accurate vertex (HiGHS ended with {status}). "
-            'Rescale the linear constraints, or pass corrective="newton", which needs no such oracle.'
-        )
+            _check(highs.clearSolver(), "a restart")
+        raise _failure(f"found no accurate vertex (HiGHS ended with {status})")
+
+    def _simplex(self) -> str:
+        """Run HiGHS for no longer than the solve has left, and give the name of its status."""
+        deadline.check_time()
+        # Its clock adds up all the runs of one model, and the limit is held against that total.
+        _set(self._highs, "time_limit", self._highs.getRunTime() + deadline.seconds_left())
+        has_failed = self._highs.run().name == "kError"
+        status: str = self._highs.getModelStatus().name
+        if status == "kTimeLimit":
+            raise deadline.OutOfTime
+        return "kError" if has_failed else status
 
     def _point(self) -> Array:
         return np.clip(self._highs.getSolution().col_value, self.lower, self.upper)
@@ -182,28 +205,34 @@ class Program:
 
         highs, matrix = highspy.Highs(), self.matrix
         for name, value in HIGHS_OPTIONS.items():
-            highs.setOptionValue(name, value)
-        highs.addVars(self.lower.size, self.lower, self.upper)
-        starts, indices = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-        highs.addRows(self.target.size, self.target, self.target, matrix.nnz, starts, indices, matrix.data)
+            _set(highs, name, value)
+        _check(highs.addVars(self.lower.size, self.lower, self.upper), "the bounds")
+        entries = (
+            matrix.nnz,
+            matrix.indptr[:-1].astype(np.int32),
+            matrix.indices.astype(np.int32),
+            matrix.data,
+        )
+        _check(highs.addRows(self.target.size, self.target, self.target, *entries), "the rows")
         return highs
 
 
-def _scales(polytope: Polytope) -> tuple[Array, Array]:
-    """Powers of two that bring the entries and limits near one, since HiGHS's tolerances are absolute."""
-    entries = polytope.matrix.tocoo()
-    logs, (height, width) = np.log2(np.abs(entries.data)), entries.shape
-    rows, columns = np.zeros(height), np.zeros(width)
-    for _ in range(6):
-        rows = -_means(entries.row, logs + columns[entries.col], height)
-        columns = -_means(entries.col, logs + rows[entries.row], width)
-    limits = np.abs([polytope.least, polytope.most]) * 2**rows
-    bounds = np.abs([polytope.lower, polytope.upper]) / 2**columns
-    sizes = [size[(size > 0) & (size < np.inf)] for size in (limits, bounds)]
-    # A loose limit says nothing about the size of a vertex, so the smaller kind decides.
-    shift = min((np.log2(np.median(size)) for size in sizes if size.size), default=0.0)
-    return 2 ** np.round(rows - shift), 2 ** np.round(columns + shift)
+def _within_reach(lower: Array, upper: Array) -> tuple[Array, Array]:
+    return np.where(lower < -FARTHEST_LIMIT, -np.inf, lower), np.where(upper > FARTHEST_LIMIT, np.inf, upper)
 
 
-def _means(groups: Array, values: Array, count: int) -> Array:
-    return np.bincount(groups, values, count) / np.maximum(np.bincount(groups, minlength=count), 1)
+def _set(highs: Any, option: str, value: object) -> None:
+    _check(highs.setOptionValue(option, value), f"the option {option}")
+
+
+def _check(code: Any, request: str) -> None:
+    """HiGHS raises nothing, and would go on without what it refused. It warns of dropping tiny entries."""
+    if code.name == "kError":
+        raise _failure(f"could not be set up (HiGHS refused {request})")
+
+
+def _failure(what: str) -> SolverError:
+    return SolverError(
+        f"The linear programming oracle {what}. "
+        'Rescale the linear constraints, or pass corrective="newton", which needs no such oracle.'
+    )
