@@ -15,6 +15,7 @@ from fwmodel.oracles.spectral import Spectral
 from fwmodel.oracles.squared_norm import SquaredNorm
 from fwmodel.oracles.support import Support
 from fwmodel.oracles.transformed import Rescaled, Rotated
+from fwmodel.oracles.transport import Transport
 
 N, INF = 12, np.inf
 DATA = np.random.default_rng(0)
@@ -53,6 +54,11 @@ def simplex(size):
 def chains(base, up, down, length=N):
     is_link = np.arange(1, N + 1) % length > 0
     return Chains(base, *(np.where(is_link, np.resize(prices, N), 0.0) for prices in (up, down)))
+
+
+def transport(**penalties):
+    marginals = np.array([0.2, 0.33, 0.47, 0.11, 0.4, 0.26, 0.23])
+    return Transport(box(0, **penalties), marginals, marginals, 3, has_prox=True)
 
 
 SPECTRAL = {
@@ -138,6 +144,8 @@ CASES = {
     "total variation": chains(box(), WEIGHTS / 3, WEIGHTS / 3),
     "total variation in a box": chains(box(-0.5, 1), WEIGHTS / 3, SOME / 2, 6),
     "fused lasso": chains(box(-1, 2, kink=Kink(ZEROS, ONES / 4, ONES / 5)), 0.3, [0.3, INF]),
+    "transport, ridge": transport(ridge=RIDGE),
+    "transport, entropy": transport(curved=ENTROPY),
     "squared norm": SquaredNorm(box(), 1.5, WEIGHTS, CENTRE),
     "squared norm, bounds": SquaredNorm(box(LOWER, UPPER, kink=KINK), 1.2, ONES, ZEROS),
     "squared norm, simplices": SquaredNorm(budget(box(0), count=2), 1.5, WEIGHTS, ZEROS),

@@ -18,6 +18,7 @@ from fwmodel.oracles.spectral import Spectral
 from fwmodel.oracles.squared_norm import SquaredNorm
 from fwmodel.oracles.support import Support
 from fwmodel.oracles.transformed import Rescaled, Rotated
+from fwmodel.oracles.transport import Transport
 from tests.oracles.cases import SPECTRAL
 
 
@@ -51,6 +52,10 @@ def spell(block, v):
                     np.full(moves.size, -np.inf), moves, np.where(prices < np.inf, np.inf, 0)
                 )
             return penalty, constraints
+        case Transport(base, least, most, height):
+            (penalty, constraints), plan = spell(base, v), v.reshape((height, -1), order="C")
+            sums = cp.hstack([cp.sum(plan, axis=1), cp.sum(plan, axis=0)])
+            return penalty, constraints + between(least, sums, most)
         case SquaredNorm(within, p, scale, centre):
             penalty, constraints = spell(within, v)
             return penalty + cp.pnorm(cp.multiply(scale, v - centre), p) ** 2, constraints

@@ -11,6 +11,7 @@ from fwmodel.canon.assembly.regions import Placement, Reader
 from fwmodel.canon.assembly.regularizers import Regularizers, Summand
 from fwmodel.canon.assembly.semidefinite import place_elliptope
 from fwmodel.canon.assembly.terms import Assembler, joined_quadratics
+from fwmodel.canon.assembly.transport import place_transport
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.indices import distinct, marked
@@ -35,7 +36,9 @@ class Assembly:
     reports: list[Report]
 
 
-def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> Assembly:
+def assemble(
+    graph: Graph, given: list[tuple[Index, Block]], method: Method, libraries: bool = True
+) -> Assembly:
     """`given` holds the sets that the user supplied as oracles."""
     bounds, groups = collect(graph)
     groups = [drop_redundant(graph, rows, bounds.least, bounds.most) for rows in groups]
@@ -44,6 +47,8 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method) -> 
     for columns, block in given:
         placement.claim_whole(columns, block)
     summands, linear = _summands(graph)
+    if method == Method.ANY and not (pieces or smooth_rows):
+        groups = [] if place_transport(placement, groups, summands, libraries) else groups
     groups, summands = place_chains(placement, pieces, groups, summands, method)
     if method == Method.ANY:
         pieces = place_elliptope(placement, pieces, groups)
