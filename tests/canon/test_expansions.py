@@ -78,6 +78,16 @@ def test_a_bound_that_is_not_pressed_is_refused(atom):
             fw.solve(problem, nonconvex=True)
 
 
+def test_perspective_of_a_perspective():
+    x, s = cp.Variable(2), cp.Variable(nonneg=True)
+    cubes = cp.perspective(cp.sum(cp.power(x, 3, approx=False)), s)
+    assert_value(minimize(cp.perspective(cubes + 1, s), [x == [1, 2], s == 2]), 9 / 4 + 2)
+
+
+def test_support_at_a_constant():
+    assert_value(minimize(support_of_a_ball(c)), np.linalg.norm(c) + 0.1 * c.sum())
+
+
 def test_concave_perspective_reads_its_parameter_again():
     x, s, gain = cp.Variable(), cp.Variable(nonneg=True), cp.Parameter(value=0.0)
     problem = maximize(cp.perspective(cp.log(x) + cp.exp(gain), s), [x == 3, s == 2])

@@ -1,6 +1,7 @@
 """Solve one harvested problem, and judge the answer by that of CVXPY's own solvers."""
 
 import json
+import math
 import pickle
 import warnings
 from enum import StrEnum
@@ -53,7 +54,10 @@ def _solved_by_cvxpy(path):
             problem.solve(solver=solver, **options)
         except Exception:
             continue
-        if problem.status in DECIDED:
+        # CVXPY calls a constant objective optimal even where it is infinite.
+        if problem.status in DECIDED and (
+            problem.status != cp.OPTIMAL or math.isfinite(problem.solution.opt_val)
+        ):
             return problem.status, float(problem.solution.opt_val)
     return None
 

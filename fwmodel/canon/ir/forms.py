@@ -12,7 +12,7 @@ from fwmodel.canon.ir.indices import is_distinct, is_full, is_rising, is_whole, 
 from fwmodel.linear import Dense, Diagonal, LinearMap, Placed, Sparse, Sum, compose, gather
 
 Entries = tuple[Index, Index, Array]
-Product = tuple[LinearMap, Index]
+MappedColumns = tuple[LinearMap, Index]
 
 NO_INDEX = np.zeros(0, dtype=np.int64)
 NO_ENTRIES: Entries = (NO_INDEX, NO_INDEX, np.zeros(0))
@@ -28,7 +28,7 @@ class Form:
     """
 
     def __init__(
-        self, offset: Array, entries: Entries = NO_ENTRIES, products: Sequence[Product] = ()
+        self, offset: Array, entries: Entries = NO_ENTRIES, products: Sequence[MappedColumns] = ()
     ) -> None:
         self.offset, self.products, self.size = offset, tuple(products), offset.size
         self.rows, self.cols, self.vals = entries
@@ -251,7 +251,7 @@ def add(forms: Sequence[Form]) -> Form:
     live = [form for form in forms if not form.is_constant]
     if len(live) == 1:
         return live[0].with_offset(offset)
-    products: dict[bytes, Product] = {}
+    products: dict[bytes, MappedColumns] = {}
     for linear_map, columns in (product for form in live for product in form.products):
         if (key := columns.tobytes()) in products:
             linear_map = Sum([products[key][0], linear_map])
@@ -292,7 +292,7 @@ def interleave(forms: Sequence[Form]) -> Form:
     return stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T.ravel())
 
 
-def _built(offset: Array, parts: list[Entries], products: list[Product]) -> Form:
+def _built(offset: Array, parts: list[Entries], products: list[MappedColumns]) -> Form:
     """Products that are small, or very sparse, become entries, where presolve can see their pattern."""
     kept = []
     for linear_map, columns in products:

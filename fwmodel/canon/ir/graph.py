@@ -19,7 +19,7 @@ from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.indices import distinct, ends_of, marked
 from fwmodel.canon.ir.kinks import Kinked
-from fwmodel.canon.ir.memo import Fact, Shelf
+from fwmodel.canon.ir.memo import Remembered, Shelf
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.canon.ir.text import Label
 from fwmodel.canon.ir.values import Refused
@@ -310,7 +310,7 @@ class Graph:
     def _parts(self) -> tuple[object, ...]:
         return self.objective, *self.conditions, *self.nodes
 
-    def remembered(self, name: str, compute: Callable[[], Fact]) -> Fact:
+    def remembered(self, name: str, compute: Callable[[], Remembered]) -> Remembered:
         """`compute()`, unless it was computed since the graph last changed."""
         parts = self._parts()
         if name not in self._facts or self._facts[name][0] != parts:

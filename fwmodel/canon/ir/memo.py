@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from fwmodel.arrays import Array
 
-Fact = TypeVar("Fact")
+Remembered = TypeVar("Remembered")
 WORTH_KEEPING = 10_000
 LARGEST_SHELVED = 25_000_000
 SAMPLED_ROWS = 8
@@ -64,7 +64,7 @@ def release(data: Any) -> None:
         _facts.pop(id(array), None)
 
 
-def remembered(constant: Any, name: str, compute: Callable[[], Fact]) -> Fact:
+def remembered(constant: Any, name: str, compute: Callable[[], Remembered]) -> Remembered:
     """`compute()`, at most once for an array that is held. The fact must not refer to the array."""
     facts = _facts.get(id(constant))
     if facts is None:
@@ -95,7 +95,7 @@ class Shelf:
         shelf._earlier, shelf._kept = shelf._kept, []
         return shelf
 
-    def recall(self, name: str, matrix: Any, compute: Callable[[], Fact]) -> Fact:
+    def recall(self, name: str, matrix: Any, compute: Callable[[], Remembered]) -> Remembered:
         """`compute()`, which depends on the matrix alone and leaves it as it is."""
         is_shelved = isinstance(matrix, np.ndarray) and WORTH_KEEPING <= matrix.size <= LARGEST_SHELVED
         if id(matrix) in _facts or not is_shelved:

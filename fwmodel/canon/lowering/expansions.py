@@ -127,7 +127,9 @@ def _perspective(atom: Any) -> tuple[Any, list[Any]]:
     function, scale = replace_params_with_consts(atom.f), atom.args[0]
     if any(leaf.is_complex() for leaf in (*function.variables(), *function.constants())):
         raise Refused("its function has complex data", "Write the real and imaginary parts separately")
-    bound, cones = Dcp2Cone().canonicalize_tree(function, False)
+    reduction = Dcp2Cone()
+    reduction.cone_canon_methods = CONIC_FORMS | {cp.perspective: lambda inner, *_, **__: _perspective(inner)}
+    bound, cones = reduction.canonicalize_tree(function, False)
     return Homogenized(bound, scale), [
         cone.copy([Homogenized(side, scale) for side in cone.args]) for cone in cones
     ]
@@ -219,7 +221,7 @@ def loose_bounds(roots: Sequence[Any], expansions: dict[int, Expansion]) -> list
             else:
                 waiting += [(part, direction) for part in expansion.parts]
         elif isinstance(item, cp.Constraint):
-            waiting += zip(item.args, SIDES.get(rule_name(type(item)), [0] * len(item.args)))
+            waiting += zip(item.args, SIDES.get(rule_name(item.__class__), [0] * len(item.args)))
         elif isinstance(item, Atom):
             waiting += [
                 (part, direction and direction * _trend(item, at)) for at, part in enumerate(item.args)

@@ -1,6 +1,7 @@
 """Find the rule for one of CVXPY's classes."""
 
 from functools import cache
+from typing import Any
 
 from fwmodel.canon.lowering.affine import AFFINE_RULES, Rule
 from fwmodel.canon.lowering.atoms import NONSMOOTH_RULES, SMOOTH_RULES
@@ -14,7 +15,7 @@ DEFINING_METHODS = {"numeric", "_value_impl", "residual"}
 
 
 @cache
-def rule_name(kind: type) -> str:
+def rule_name(kind: Any) -> str:
     """The key of its rule, or of the rule that it inherits. Empty if there is none."""
     for base in kind.__mro__:
         name = ALIASES.get(base.__name__, base.__name__)

@@ -42,6 +42,8 @@ from fwmodel.errors import NotConvex, Obstacle, refusal
 COPYING = {"transpose", "Promote", "NegExpression", "index", "reshape", "psd_wrap", "broadcast_to"}
 LARGEST_COPIED = 1_000_000
 
+# What needs neither a rule nor an expansion.
+PLAIN = (cp.Constant, cp.Parameter, cp.Minimize, cp.Maximize)
 # Where atoms and constraints hold a Parameter outside their arguments.
 SETTINGS = ("p", "M", "alpha")
 
@@ -145,7 +147,7 @@ class _Walk:
 
     def _parts(self, item: Any) -> Sequence[Any]:
         """What must be lowered before it."""
-        if rule_name(type(item)):
+        if rule_name(item.__class__) or type(item) in PLAIN:
             return item.args
         if isinstance(item, cp.Variable):
             return [end for end in item.bounds or () if isinstance(end, cp.Expression)]
@@ -192,7 +194,7 @@ class _Walk:
             reader = _together([self._readers[id(link)] for link in expansion.links])
         else:
             graph.label = Label(self._origins.get(id(root), root))
-            reader = CONSTRAINT_RULES[rule_name(type(root))](graph, root, arguments)
+            reader = CONSTRAINT_RULES[rule_name(root.__class__)](graph, root, arguments)
         if id(root) in self._root_ids:
             self.lowered.duals.append((root, reader))
         elif self.expansions:
@@ -203,11 +205,10 @@ class _Walk:
         return self._settled(value.form()) if isinstance(value, Sandwich) else value
 
     def _lowered(self, expression: Any, parent: Any) -> Value:
-        graph, name = self.lowered.graph, rule_name(type(expression))
-        if isinstance(expression, cp.Variable):
-            return self._variable(expression)
-        if isinstance(expression, cp.Constant | cp.Parameter):
-            return self._data(expression, parent)
+        graph, name = self.lowered.graph, rule_name(expression.__class__)
+        if not name and isinstance(expression, Leaf):
+            is_variable = isinstance(expression, cp.Variable)
+            return self._variable(expression) if is_variable else self._data(expression, parent)
         if not name and id(expression) in self.expansions:
             return self._values[id(self.expansions[id(expression)].expression)]
         arguments = [self._values[id(argument)] for argument in expression.args]
@@ -292,7 +293,7 @@ def _needs_expansion(item: Any) -> bool:
 
 def _may_change(item: Any) -> bool:
     """Whether it may be lowered differently next time, from the same arguments."""
-    if name := rule_name(type(item)):
+    if name := rule_name(item.__class__):
         settings = (getattr(item, key, None) for key in SETTINGS) if name not in AFFINE_RULES else ()
         return any(isinstance(part, cp.Expression) and not isinstance(part, cp.Constant) for part in settings)
     return type(item).__name__ not in ("Variable", "Constant", "Minimize", "Maximize")

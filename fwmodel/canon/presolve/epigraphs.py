@@ -18,7 +18,7 @@ MOST_ROUNDS = 12
 Shares = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class Table(NamedTuple):
+class InequalityEntries(NamedTuple):
     """The listed entries of all inequalities. `row` counts through the conditions, one after the other."""
 
     row: Index
@@ -65,14 +65,14 @@ def _eliminate_once(graph: Graph, reserved: Index) -> bool:
     return False
 
 
-def _table(graph: Graph, conditions: list[Condition]) -> Table:
+def _table(graph: Graph, conditions: list[Condition]) -> InequalityEntries:
     parts, start = [], 0
     for form in (condition.form for condition in conditions):
         is_bound = (form.counts[form.rows] == 1) & (not form.products)
         is_curved = graph.rows_with_nodes(form)[form.rows]
         parts.append((form.rows + start, form.cols, form.vals, is_bound, is_curved))
         start += form.size
-    return Table(*map(np.concatenate, zip(*parts)))
+    return InequalityEntries(*map(np.concatenate, zip(*parts)))
 
 
 def _lower_limits(graph: Graph, conditions: list[Condition], bounds: Ranges) -> Array:
@@ -88,12 +88,14 @@ def _lower_limits(graph: Graph, conditions: list[Condition], bounds: Ranges) -> 
     return lower
 
 
-def _batches(graph: Graph, table: Table, sign: float, is_open: Mask, bounds: Ranges) -> list[Index]:
+def _batches(
+    graph: Graph, table: InequalityEntries, sign: float, is_open: Mask, bounds: Ranges
+) -> list[Index]:
     """Sets of whole Variables that can go at once, fewest limits first. Each is a matrix of table entries."""
     is_limit = is_open[table.column] & (sign * table.coefficient < 0) & ~table.is_bound
-    if not is_limit.any():
-        return []
     family = graph.family[: graph.width]
+    if not is_limit.any() or family.max() < 0:
+        return []
     counts = np.bincount(table.column[is_limit], minlength=graph.width)
     kinds = 2 * counts + np.isfinite(bounds.least if sign > 0 else bounds.most)
     live = marked((graph.owner[: graph.width] == -1) & (family >= 0))
@@ -123,7 +125,7 @@ def _batches(graph: Graph, table: Table, sign: float, is_open: Mask, bounds: Ran
 def _replace(
     graph: Graph,
     conditions: list[Condition],
-    table: Table,
+    table: InequalityEntries,
     entries: Index,
     sign: float,
     bounds: Ranges,

@@ -20,7 +20,7 @@ MOST_CONDENSED_ENTRIES = 4_000_000
 MOST_GROWTH = 1e4
 
 
-class Usage:
+class ColumnUsage:
     """Where each column is read."""
 
     def __init__(self, graph: Graph, reserved: Index) -> None:
@@ -75,7 +75,7 @@ def _eliminate_from(graph: Graph, condition: Condition, reserved: Index) -> bool
     is_lone = sizes[groups] == 1
     if not is_lone.any():
         return False
-    usage = Usage(graph, reserved)
+    usage = ColumnUsage(graph, reserved)
     pivots, note = _fixed(form, usage), "fixed entries removed"
     if not pivots.size:
         pivots, note = _helpers(form, usage, is_lone), "helper entries eliminated"
@@ -90,7 +90,7 @@ def _eliminate_from(graph: Graph, condition: Condition, reserved: Index) -> bool
     return True
 
 
-def _fixed(form: Form, usage: Usage) -> Index:
+def _fixed(form: Form, usage: ColumnUsage) -> Index:
     """An entry of a set, or of a large product, is cheaper left as a bound."""
     if form.products:
         return form.rows[:0]
@@ -99,7 +99,7 @@ def _fixed(form: Form, usage: Usage) -> Index:
     return np.sort(entries[np.unique(form.cols[entries], return_index=True)[1]])
 
 
-def _helpers(form: Form, usage: Usage, is_lone: Mask) -> Index:
+def _helpers(form: Form, usage: ColumnUsage, is_lone: Mask) -> Index:
     """In each row, the least constrained entry that stands apart from the rest: y in y == A @ x."""
     ties, counts = usage.ties[form.cols], form.counts[form.rows] + 9 * bool(form.products)
     is_single = usage.equalities[form.cols] == 1
@@ -151,7 +151,7 @@ def _unroll_recurrences(graph: Graph, reserved: Index) -> None:
         return
     if is_distinct(form.cols):  # No row reads what another row settles.
         return
-    is_free = (Usage(graph, reserved).ties == 0)[form.cols]
+    is_free = (ColumnUsage(graph, reserved).ties == 0)[form.cols]
     if not is_free.any():
         return
     rows, columns = _triangular_part(form.only(is_free))

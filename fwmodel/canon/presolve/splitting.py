@@ -12,7 +12,7 @@ from fwmodel.canon.ir.indices import marked, mask_of
 from fwmodel.canon.ir.kinks import Abs, Kinked, Pos
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.canon.ir.ranges import column_bounds, is_linear
-from fwmodel.canon.presolve.equalities import Usage
+from fwmodel.canon.presolve.equalities import ColumnUsage
 
 
 def split_nested_kink(graph: Graph, reserved: Index) -> bool:
@@ -34,7 +34,7 @@ def _can_split(graph: Graph, node: Node, reserved: Index) -> bool:
     form = node.argument
     if not form.is_relabeling or graph.has_nodes(form):
         return False
-    is_tied = Usage(graph, reserved).in_shapes
+    is_tied = ColumnUsage(graph, reserved).in_shapes
     for other in graph.nodes:
         if other is not node and isinstance(other.function, Kinked):
             is_tied[other.argument.columns] = True
