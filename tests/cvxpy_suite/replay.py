@@ -7,12 +7,15 @@ import warnings
 from enum import StrEnum
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 import fwmodel as fw
 
 DECIDED = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 REFERENCES = {"CLARABEL": {}, "SCS": {"eps": 1e-8, "time_limit_secs": 10}}
+STRICT = {"CLARABEL": {"tol_feas": 1e-11}}
+MOST_VIOLATION = 1e-8
 # Of the value, or of one if that is larger. Clarabel's own error reaches a tenth of it on some cones.
 TOLERANCE = 1e-4
 
@@ -43,22 +46,23 @@ def reference(path):
     """The status and value from the first solver that decides, or None. It is kept beside the problem."""
     record = path.with_suffix(".reference")
     if not record.exists():
-        record.write_text(json.dumps(_solved_by_cvxpy(path)))
+        record.write_text(json.dumps(_solved_by_cvxpy(path, REFERENCES)))
     return json.loads(record.read_text())
 
 
-def _solved_by_cvxpy(path):
-    for solver, options in REFERENCES.items():
+def _solved_by_cvxpy(path, solvers):
+    for solver, options in solvers.items():
         problem = load(path)
         try:
             problem.solve(solver=solver, **options)
-        except Exception:
+        except KeyboardInterrupt:
+            raise
+        except BaseException:  # Clarabel's panics are no Exceptions.
             continue
+        value = problem.value if problem.solution.opt_val is None else problem.solution.opt_val
         # CVXPY calls a constant objective optimal even where it is infinite.
-        if problem.status in DECIDED and (
-            problem.status != cp.OPTIMAL or math.isfinite(problem.solution.opt_val)
-        ):
-            return problem.status, float(problem.solution.opt_val)
+        if problem.status in DECIDED and math.isfinite(value) == (problem.status == cp.OPTIMAL):
+            return problem.status, float(value)
     return None
 
 
@@ -68,14 +72,39 @@ def judge(path, time_limit):
         if (expected := reference(path)) is None:
             return Verdict.SKIPPED, "CVXPY's solvers do not decide it"
         try:
-            result = fw.solve(load(path), time_limit=time_limit)
+            result = fw.solve(problem := load(path), time_limit=time_limit)
         except (fw.UnsupportedProblem, cp.DCPError) as refusal:
             return Verdict.REFUSED, " ".join(str(refusal).splitlines()[1:2])
-        except Exception as error:
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
             return Verdict.GAVE_UP if isinstance(error, cp.SolverError) else Verdict.CRASHED, repr(error)
-    status, value = expected
-    detail = f"{result.status} {result.value:.8g}, against {status} {value:.8g}"
-    if result.status not in DECIDED:
-        return Verdict.GAVE_UP, detail
-    is_near = status != cp.OPTIMAL or abs(result.value - value) <= TOLERANCE * max(abs(value), 1.0)
-    return Verdict.RIGHT if result.status == status and is_near else Verdict.WRONG, detail
+        status, value = expected
+        detail = f"{result.status} {result.value:.8g}, against {status} {value:.8g}"
+        if result.status not in DECIDED:
+            return Verdict.GAVE_UP, detail
+        if result.status == cp.INFEASIBLE != status:
+            status, value = _solved_by_cvxpy(path, STRICT) or (None, None)
+            if status is None:
+                return Verdict.SKIPPED, f"{detail}, which a strict solve does not confirm"
+        is_same = result.status == status and (status != cp.OPTIMAL or _is_near(result.value, value))
+        return Verdict.RIGHT if is_same or _is_better(problem, value) else Verdict.WRONG, detail
+
+
+def _is_near(value, expected):
+    return abs(value - expected) <= TOLERANCE * max(abs(expected), 1.0)
+
+
+def _is_better(problem, value):
+    """Whether our point is feasible by CVXPY and beats the reference, as where no optimum is attained."""
+    sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
+    if problem.status != cp.OPTIMAL or sign * problem.value >= sign * value:
+        return False
+    sides = [
+        problem.objective.expr,
+        *(side for constraint in problem.constraints for side in constraint.args),
+    ]
+    rules = [*problem.constraints, *(rule for side in sides for rule in side.domain)]
+    size = max(np.abs(side.value).max(initial=1.0) for side in sides)
+    is_feasible = all(np.max(rule.violation()) <= MOST_VIOLATION * size for rule in rules)
+    return is_feasible and _is_near(problem.objective.value, problem.value)
