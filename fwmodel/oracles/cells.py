@@ -24,7 +24,7 @@ def row_count(block: Block) -> int:
     )
 
 
-class Cell(NamedTuple):
+class PolyhedralCell(NamedTuple):
     """lower ≤ v ≤ upper, and least ≤ Σ normal·(v − x) ≤ most over each row's entries.
 
     `row` is −1 for an entry in no row. `slope` and `curvature` are g's derivatives at x, within the cell.
@@ -44,7 +44,7 @@ class Cell(NamedTuple):
     most: Array
 
     @classmethod
-    def around(cls, blocks: Sequence[Block], x: Array, cost: Array) -> "Cell":
+    def around(cls, blocks: Sequence[Block], x: Array, cost: Array) -> "PolyhedralCell":
         """An entry that sits on a kink takes the side to which `cost` pushes it."""
         size, start, limits = x.size, 0, [np.zeros((2, 0))]
         lower, upper, slope, curvature, normal = np.zeros((5, size))

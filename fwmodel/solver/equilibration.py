@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import TINY, Array
 from fwmodel.linear import LinearMap
 from fwmodel.model import Coupling, Model
 from fwmodel.oracles.base import Block
@@ -12,6 +12,7 @@ from fwmodel.oracles.penalties import Entropy
 from fwmodel.oracles.restriction import base_of
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.transformed import Rescaled
+from fwmodel.solver import settings
 from fwmodel.solver.objective import Objective
 from fwmodel.solver.scales import row_magnitudes
 
@@ -32,16 +33,14 @@ class Equilibration:
         if not any(ratio.size for ratio in ratios):
             ratios = [((upper - lower) / shape)[(upper > lower) & (upper - lower < np.inf)]]
         middles = np.log([np.median(ratio) for ratio in ratios if ratio.size])
-        # Data that is this much smaller than the rest is what round-off left of a zero.
-        middles = middles[middles > middles.max(initial=-np.inf) + np.log(1e-11)]
+        middles = middles[middles > middles.max(initial=-np.inf) + np.log(settings.NEGLIGIBLE_DATA)]
         scale = np.exp(np.median(middles)) if middles.size else 1 / np.median(shape) if shape.size else 1.0
         self.first = np.where(upper > lower, np.minimum(scale * shape, upper - lower), scale * shape)
 
     def typical(self, x: Array) -> Array:
         """|x|, raised where it is near zero so that every row has a size."""
-        return np.maximum(
-            np.abs(x), 0.03 * self.first * np.clip(np.abs(x / self.first).max(initial=0), 1e-3, 1)
-        )
+        shrinking = np.clip(np.abs(x / self.first).max(initial=0), settings.MOST_SHRINKING, 1)
+        return np.maximum(np.abs(x), settings.SMALL_ENTRY * shrinking * self.first)
 
     def rows(self, coupling: Coupling, x: Array, typical: Array) -> Array:
         """The size of each entry of the coupling's argument, as if nothing cancelled."""
@@ -51,7 +50,7 @@ class Equilibration:
             sizes = row_magnitudes(coupling.inner.jacobian(image), coupling.inner.value(image), sizes)
         if not isinstance(coupling.block, Separable):
             sizes = np.sqrt(coupling.block.conform(sizes**2))
-        return np.where(sizes > 1e-150, sizes, sizes.max() if sizes.max() > 1e-150 else 1.0)
+        return np.where(sizes > TINY**0.5, sizes, sizes.max() if sizes.max() > TINY**0.5 else 1.0)
 
     def penalties(self, objective: Objective, x: Array) -> list[Array]:
         """For each coupling, the penalty at which missing its rows by their own size costs φ's range."""
@@ -70,9 +69,10 @@ class Equilibration:
             reach = sum(float(part.weights.mean()) for part in entropies) * float(
                 np.abs(x).sum() or typical.sum()
             )
-            total = min(total, max(reach, 0.003 * total))
+            total = min(total, max(reach, settings.ENTROPY_PENALTY * total))
+        per_row = settings.FIRST_PENALTY * total / max(constrained, 1)
         return [
-            coupling.block.conform((own / size.size if own else 3 * total / max(constrained, 1)) / size**2)
+            coupling.block.conform((own / size.size if own else per_row) / size**2)
             for coupling, size, own in zip(couplings, sizes, ranges)
         ]
 
@@ -108,7 +108,7 @@ def _consensus(energies: list[Array], widths: Array) -> Array:
     is_known = np.isfinite(logs)
     logs = np.where(is_known, logs, 0.0)
     levels = logs.sum(axis=1) / np.maximum(is_known.sum(axis=1), 1)
-    for _ in range(6):
+    for _ in range(settings.BALANCING_SWEEPS):
         columns = ((logs - levels[:, None]) * is_known).sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
         levels = ((logs - columns) * is_known).sum(axis=1) / np.maximum(is_known.sum(axis=1), 1)
     return np.exp(-columns / 2)

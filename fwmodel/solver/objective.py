@@ -8,7 +8,9 @@ from fwmodel.arrays import EPSILON, Array
 from fwmodel.linear import LinearMap
 from fwmodel.oracles.product import Product
 from fwmodel.smooth.terms import Images, Smooth
+from fwmodel.solver import settings
 from fwmodel.solver.dual_estimates import DualEstimates
+from fwmodel.solver.linsys.layout import Layout
 from fwmodel.solver.scales import diagonal_metric, row_curvature
 
 
@@ -24,6 +26,8 @@ class Objective:
         self.dual_estimates = DualEstimates(smooth.terms)
         # Set when a direction turns out too flat for the Hessian's own digits to show.
         self.is_nearly_singular = False
+        # What Newton steps have learned about the terms' maps, for a probe to use again.
+        self.layouts: dict[int, Layout] = {}
         self._metric: Array | None = None
 
     def at(self, x: Array) -> "Point":
@@ -35,7 +39,7 @@ class Objective:
         for term, before, after in zip(self.smooth.terms, point.images, images):
             if size == 1 and not term.is_quadratic:
                 # What cancellation leaves of a zero could pass for a point inside the term's domain.
-                after[np.abs(after) <= 1e-13 * np.abs(before)] = 0.0
+                after[np.abs(after) <= settings.CANCELLED * np.abs(before)] = 0.0
         return Point(self, x, images)
 
     def clip(self, x: Array) -> Array:
@@ -55,7 +59,7 @@ class Objective:
     @cached_property
     def _ceiling(self) -> Array:
         assert self.interior is not None
-        return 30 * self._raw_metric(self.at(self.interior))
+        return settings.EDGE_CURVATURE * self._raw_metric(self.at(self.interior))
 
     def _raw_metric(self, point: "Point") -> Array:
         diagonal = np.zeros(point.x.size)

@@ -7,6 +7,7 @@ import numpy as np
 
 from fwmodel.arrays import Array, length
 from fwmodel.smooth.terms import Images
+from fwmodel.solver import settings
 from fwmodel.solver.objective import Point
 
 
@@ -44,7 +45,7 @@ class Segment:
         Where that difference would drown in round-off, it comes from directional derivatives instead.
         """
         change = self.point(size).value - self.start.value
-        if abs(change) > 100 * self.start.value_noise:
+        if abs(change) > settings.CLEAR_OF_NOISE * self.start.value_noise:
             return change
         return size * (self.slope(size) - self.gap) / 2
 
@@ -63,29 +64,29 @@ class Segment:
     @cached_property
     def changes(self) -> Images:
         smooth = self.start.objective.smooth
-        if self.start.objective.product_cost > 1e5:
+        if self.start.objective.product_cost > settings.CALL_WORK:
             # A sparse vertex needs only a few columns. Far from x, the subtraction loses nothing.
-            is_sparse = 20 * np.count_nonzero(self.vertex) < np.count_nonzero(self.direction)
-            if is_sparse and self.length() > 0.01 * length(self.start.x):
+            is_sparse = settings.SPARSE_VERTEX * np.count_nonzero(self.vertex) < np.count_nonzero(
+                self.direction
+            )
+            if is_sparse and self.length() > settings.FAR_VERTEX * length(self.start.x):
                 return [far - near for far, near in zip(smooth.images(self.vertex), self.start.images)]
         return smooth.image_changes(self.direction)
 
 
 def where_level(slope: Callable[[float], float], first: float, last: float, share: float) -> float:
-    """A τ in [0, 1] where a rising slope is between share·first and zero. first < 0 < last are its ends."""
+    """A τ in [0, 1] where a rising slope is between share·first and zero. first < 0 < last are its ends.
+
+    This is the Illinois variant of regula falsi, with a bisection every third trial.
+    """
     low, high, aim = 0.0, 1.0, share * first / 4
     below, above = first - aim, last - aim
-    for count in range(60):
+    for count in range(settings.MOST_TRIALS):
         size = low + (high - low) * below / (below - above) if above < np.inf else np.nan
         if not low < size < high or count % 3 == 2:
             # The slope may turn within a tiny share of the segment, so halve in the exponent.
-            size = (
-                (low * high) ** 0.5
-                if 0 < 8 * low < high
-                else (low + high) / 2
-                if low
-                else high / 2 ** (1 + count // 3)
-            )
+            middle = (low * high) ** 0.5 if 8 * low < high else (low + high) / 2
+            size = middle or high / 2 ** (1 + count // 3)
         reached = slope(size)
         if share * first <= reached <= -1e-6 * share * first:
             return size

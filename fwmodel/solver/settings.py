@@ -3,6 +3,165 @@
 None of them decides a status: they change how fast a solve ends, and `verify` decides how it ended.
 """
 
+# Counted work, in multiply-adds of a dense product. Choices rest on it and never on the clock, so that a
+# solve repeats exactly. The figures are measured times.
+
+# Copying one entry of a matrix, and one multiply-add of a sparse product.
+COPY_WORK, SPARSE_WORK = 25.0, 10.0
+# The interpreter's share of a product, of a proximal step, of a dense solve and of a sparse assembly.
+CALL_WORK, STEP_WORK, DENSE_CALL_WORK, SPARSE_CALL_WORK = 1e5, 3e5, 5e5, 2e6
+# Sparse LU takes this much an entry up to the density of a planar graph, and beyond that it fills in.
+SPARSE_LU_WORK, PLANAR_DENSITY, FILL_WORK = 500.0, 10, 3.0
+# The linear solves that a Newton subproblem takes. Pivoting is cheap, and a spectral set's faces turn.
+POLYHEDRAL_SOLVES, CURVED_SOLVES, SPECTRAL_SOLVES = 2, 4, 12
+# The Newton steps that finish a solve, with an exact model and otherwise.
+EXACT_STEPS, INEXACT_STEPS = 1.5, 3.0
+
+# The default corrector
+
+# Plain steps go on while each gains this many digits of the gap, as they do on curved sets.
+FAST_DIGITS = 0.6
+# A Newton step that costs no more than this many proximal steps is taken without trying those first.
+CHEAP_STEPS = 20
+# Proximal steps come in batches, short at first so that their rate is soon known.
+FIRST_BATCH, LONGEST_BATCH = 4, 25
+# Their rate is trusted once they have cost this share of Newton's price, and must lose by this factor.
+TRIAL_SHARE, FORECAST_MARGIN = 1 / 8, 1.3
+# The forecast assumes that the digits still to gain lie in this range.
+DIGITS_TO_GO = 0.3, 8.0
+# Newton's step is priced again when the number of entries on the move has fallen to this share.
+REPRICING_SHARE = 0.8
+
+# Accelerated proximal gradient steps
+
+# The batch of the corrector "proximal", and the one that follows a failed Newton step.
+PROXIMAL_BATCH, RESCUE_BATCH = 10, 5
+# The Lipschitz estimate falls after each step, and faster while the curvature seen is below this share of it.
+LIPSCHITZ_DECAY, FAST_LIPSCHITZ_DECAY, LOW_CURVATURE = 0.9, 0.6, 0.2
+# After a failure it rises to just above the curvature seen, but by a factor within these.
+LIPSCHITZ_MARGIN, LIPSCHITZ_GROWTH = 1.1, (1.5, 16.0)
+# It never vanishes, so that a linear f still takes finite steps.
+LEAST_LIPSCHITZ = 1e-12
+
+# Line searches
+
+# Enough trials to cross every decade of a float.
+MOST_TRIALS = 60
+# A whole Newton step must gain this share of what the linearization promises. An exact model gains a half.
+ARMIJO = 0.3
+# A search ends when the slope has fallen to this share of the first: for f, and for a subproblem's dual.
+FINE_SEARCH, ROUGH_SEARCH = 0.1, 0.3
+# A difference of values is used if it is this many times its round-off. Otherwise slopes stand in.
+CLEAR_OF_NOISE = 100.0
+# What cancellation leaves of a zero, relative to the number that cancelled.
+CANCELLED = 1e-13
+# A vertex is read by columns if it is this much sparser than the direction, and this far away relative to x.
+SPARSE_VERTEX, FAR_VERTEX = 20, 0.01
+
+# The diagonal metric
+
+# A row with no curvature here counts with this share of what it may have elsewhere.
+LATENT_CURVATURE = 1e-3
+# A rough power's curvature counts up to this multiple of the term's mean secant.
+ROUGH_CURVATURE = 100.0
+# A bounded entry has at least this share of its slope over its width, which keeps steps near the set.
+LEAST_CURVATURE = 1e-6
+# An estimate of the gap counts on at most this multiple of the curvature well inside f's domain.
+EDGE_CURVATURE = 30.0
+
+# Newton's damping, relative to the metric
+
+# It starts low, because most models are good. The dual method's steps grow as one over it.
+FIRST_DAMPING, FIRST_DUAL_DAMPING = 1e-5, 1e-3
+# Below the least it is round-off. At the most, the step is a short gradient step.
+LEAST_DAMPING, MOST_DAMPING = 1e-14, 1e4
+# The least that each factorization bears. Woodbury's identity loses the digits that its sparse part lacks.
+QR_DAMPING, CHOLESKY_DAMPING, WOODBURY_DAMPING = 1e-21, 1e-12, 1e-9
+# A step that the line search cuts below the first has failed, and one above the second is good.
+FAILED_STEP, GOOD_STEP = 0.01, 0.5
+# Its factor after a failure, and after a good step whose subproblem took up to this many solves.
+DAMPING_GROWTH, DAMPING_DECAYS = 10.0, ((1, 0.01), (6, 0.1), (float("inf"), 0.5))
+# The dual method's damping falls more slowly while that method is not needed.
+DUAL_DAMPING_DECAY = 1 / 3
+# Damping holds a step back if it takes this share of the descent.
+NOTICEABLE_DAMPING = 0.01
+# The damping once a small gradient has hidden a large decrease.
+VALLEY_DAMPING = 1e-9
+# A probe for such valleys tries these in turn, with this many solves, and before them QR if that is cheap.
+PROBE_DAMPINGS, PROBE_SOLVES, CHEAP_QR_WORK = (LEAST_DAMPING, 1e-8), 2, 5e6
+
+# Newton's working set and subproblem
+
+# Up to this many entries, and this much work, choosing costs more than it saves.
+FEW_ENTRIES, CHEAP_STEP_WORK = 100, 1e7
+# This many entries may enter, or this share of those on the move: the set then grows geometrically.
+FEWEST_ENTERING, ENTERING_SHARE = 100, 2 / 3
+# Rows are few, and cheaper to work with than entries, below this share of the entries.
+FEW_ROWS = 1 / 3
+# A coupling's slacks join the quadratic program up to this number, or this share of the entries.
+FEW_SLACKS, SLACK_SHARE = 150, 1 / 3
+# Later cells gain less than a new Newton step would.
+MOST_CELLS = 3
+# Each method gives up after this many linear solves, and hands over to a safer one.
+MOST_PIVOTS, MOST_INTERIOR_STEPS, MOST_FACE_SOLVES, MOST_DUAL_SOLVES = 14, 40, 20, 12
+# Active set methods that make no progress in this many solves are cycling, as a rule.
+MOST_IDLE_PIVOTS = 3
+# Progress is a fall in the wrong guesses to this share, or the loss of this share of the face.
+PIVOT_PROGRESS, SHRINKING_FACE = 0.8, 0.2
+# Slopes outside the box mislead, so none may enter while more than this share of the face is leaving.
+MANY_LEAVING = 0.1
+# Relative accuracies of a quadratic program: of rows and signs, of the duality gap, and of an active bound.
+QP_TOLERANCE, QP_GAP, QP_ACTIVE = 1e-9, 1e-8, 1e-7
+# A row this near to its limit, relative to its size, is guessed to be active.
+AT_LIMIT = 1e-12
+# Mehrotra's usual share of the way to the boundary, and the least share of the gap that a step aims for.
+TO_BOUNDARY, LEAST_CENTRING = 0.995, 0.02
+# A face has settled when the residual has fallen to this share. Exact solves go on to its square.
+SETTLED = 0.1
+# The dual method ends at this relative duality gap: the model is no better than that.
+DUAL_GAP = 0.02
+# The accuracy of conjugate gradients. The dual's residual starts out in the stiff directions, and a rough
+# solve would miss all the others.
+FACE_ACCURACY, DUAL_ACCURACY, SMALL_DUAL_ACCURACY = 0.03, 0.003, 1e-6
+
+# Linear systems
+
+# The most entries of a dense system, and the most numbers in a copy of the data: about 100 MB each.
+LARGEST_DENSE, MOST_COPIED_ENTRIES = 3000, 12_000_000
+# A map with no more entries than this is written out. A larger one is sparse up to this density.
+SMALL_MAP, SPARSE_DENSITY = 60_000, 0.05
+# Rows and rank-one terms with more entries than this would fill a sparse matrix in.
+WIDE_ROW = 60
+# The interior point method works on all entries, where a solve on a face reads only those that move.
+MOST_WOODBURY_WORK = 3e7
+# What conjugate gradients need where Newton steps are worth taking at all, and the most that they get.
+EXPECTED_PRODUCTS, MOST_PRODUCTS = 100, 400
+# Stored columns are dropped when they outnumber twice the working set by this many.
+SPARE_COLUMNS = 300
+# Sparse LU keeps to the diagonal, and so to its ordering, unless a pivot is below this share of its column.
+PIVOT_THRESHOLD = 0.01
+# A row gives way by this much, which keeps its multiplier finite when it has no free entry.
+ROW_COMPLIANCE = 1e-25
+# A relative tie between groups that is weaker than this is round-off.
+WEAKEST_TIE = 1e-10
+# SciPy's BLAS has threads of its own, which would fight NumPy's. Up to this size it uses none.
+LARGEST_UNTHREADED = 120
+# Beyond this size, two triangular solves with a vector beat LAPACK's routine for a block of them.
+LARGEST_BLOCK_SOLVE = 60
+
+# Equilibration
+
+# An entry near zero counts with this share of its expected size, which shrinks with x by at most the second.
+SMALL_ENTRY, MOST_SHRINKING = 0.03, 1e-3
+# Data that is this much smaller than the rest is what round-off left of a zero.
+NEGLIGIBLE_DATA = 1e-11
+# Alternating means settle within this many sweeps, as nearly as a scale needs to.
+BALANCING_SWEEPS = 6
+# At first, missing all constraints by their own size costs this multiple of φ's range.
+FIRST_PENALTY = 3.0
+# An entropy may lower the first penalty to this share, and no further.
+ENTROPY_PENALTY = 0.003
+
 # Dual estimates
 
 # An estimate keeps this share of its distance from the end of its range, so that no row is forgotten.

@@ -8,9 +8,11 @@ import scipy.sparse as sp
 from benchmarks import routes
 from benchmarks.problems import HARDER, QUICK_SIZES, STANDARD, completion, correlated
 from fwmodel.linear import Dense
-from fwmodel.solver.correctors.newton.box_qp.program import Program
+from fwmodel.solver.correctors.newton.box_qp import BoxQP
+from fwmodel.solver.linsys.base import SchurSystem
+from fwmodel.solver.linsys.batched import BatchedKKTSystem
+from fwmodel.solver.linsys.dense import DenseSystem
 from fwmodel.solver.linsys.layout import ColumnStore
-from fwmodel.solver.linsys.matrices import Batch, Single
 from tests.checks import assert_solves, clarabel_value
 
 
@@ -37,7 +39,9 @@ def assert_minimal(move, matrix, row, cost, lower, upper):
 @pytest.mark.parametrize("first_side", [0, -1])
 def test_a_program_is_solved_from_any_face(size, correlation, first_side):
     matrix, row, cost, lower, upper = parts = random_program(np.random.default_rng(size), size, correlation)
-    program = Program(Single(matrix, row[None]), cost, lower, upper, np.full(size, 1e-14))
+    program = BoxQP(
+        SchurSystem(DenseSystem(matrix), row[None], np.arange(size)), cost, lower, upper, np.full(size, 1e-14)
+    )
     with np.errstate(all="ignore"):
         answer = program.solve(first_side * np.isfinite(lower), lambda: False)
     assert_minimal(answer.move, *parts)
@@ -47,7 +51,13 @@ def test_a_batch_solves_each_of_its_members():
     rng = np.random.default_rng(0)
     members = [random_program(rng, 7, correlation) for correlation in [0, 0.9, 0.999] * 10]
     matrix, row, cost, lower, upper = (np.stack(parts, axis=-1) for parts in zip(*members))
-    program = Program(Batch(matrix, row), cost, lower, upper, np.full(cost.shape, 1e-14))
+    program = BoxQP(
+        BatchedKKTSystem(matrix, row, np.arange(cost.size).reshape(cost.shape)),
+        cost,
+        lower,
+        upper,
+        np.full(cost.shape, 1e-14),
+    )
     with np.errstate(all="ignore"):
         answer = program.solve(np.zeros(cost.shape, dtype=int), lambda: False)
     for move, parts in zip(answer.move.T, members):

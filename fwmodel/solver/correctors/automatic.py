@@ -5,22 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from fwmodel.oracles.restriction import resting
+from fwmodel.solver import settings
 from fwmodel.solver.correctors.base import NewtonCorrector
 from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import Segment
 
-# The interpreter's share of one proximal step, in dense multiply-adds.
-STEP_OVERHEAD = 3e5
-# A Newton step that costs no more than this many proximal steps is taken without trying those first.
-CHEAP_STEPS = 20
-LONGEST_BATCH = 25
-
 
 class Automatic(NewtonCorrector):
-    """Nothing while plain steps are fast. Then Newton steps where they look cheaper than proximal ones.
-
-    The choice rests on counted work, not on the clock, so that a solve repeats exactly.
-    """
+    """Nothing while plain steps are fast. Then Newton steps where they look cheaper than proximal ones."""
 
     name = "auto"
 
@@ -39,48 +31,57 @@ class Automatic(NewtonCorrector):
 
     def expect_flat_valley(self) -> None:
         self._is_plain, self._is_committed = False, True
-        self.newton.damping = min(self.newton.damping, 1e-9)
+        self.newton.damping = min(self.newton.damping, settings.VALLEY_DAMPING)
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
         point, objective = segment.start, segment.start.objective
         digits, self._gap = np.log10(self._gap / np.float64(segment.gap)), segment.gap
-        if self._is_plain and digits > 0.6 and (segment.iteration or not _is_corner(segment)):
+        if (
+            self._is_plain
+            and digits > settings.FAST_DIGITS
+            and (segment.iteration or not _is_corner(segment))
+        ):
             return None
         self._is_plain = False
         if self._batch:
             self._digits_per_step = max(digits / self._batch, 1e-3)
-        remaining = (
-            np.clip(np.log10(segment.gap / np.float64(self.wanted_gap)), 0.3, 8) / self._digits_per_step
-        )
+        to_go = np.clip(np.log10(segment.gap / np.float64(self.wanted_gap)), *settings.DIGITS_TO_GO)
+        remaining = to_go / self._digits_per_step
         if objective.is_convex and self._is_worth_pricing(point, remaining):
-            step_cost = 2 * objective.product_cost + objective.blocks.cost + STEP_OVERHEAD
+            step_cost = 2 * objective.product_cost + objective.blocks.cost + settings.STEP_WORK
             working = self.newton.prepare(point, self.accelerated.lipschitz)
             self._price = working.cost / step_cost
-            self._whole_price = self._price * (
-                1.5 if working.is_polyhedral and objective.is_quadratic else 3.0
-            )
+            is_exact = working.is_polyhedral and objective.is_quadratic
+            self._whole_price = self._price * (settings.EXACT_STEPS if is_exact else settings.INEXACT_STEPS)
             self._is_committed |= self._is_due(remaining)
-            if self._is_committed or self._price < CHEAP_STEPS:
+            if self._is_committed or self._price < settings.CHEAP_STEPS:
                 self._batch, self._may_jump = 0, False
                 return self._newton_or_proximal(point, stepped, working)
-            if self._may_jump and (jump := self._from_vertex(segment, stepped, CHEAP_STEPS * step_cost)):
+            self._may_jump &= working.is_polyhedral
+            if self._may_jump and (
+                jump := self._from_vertex(segment, stepped, settings.CHEAP_STEPS * step_cost)
+            ):
                 return jump
-        self._batch = int(np.fmin(min(4 + self._steps // 2, LONGEST_BATCH), 1.1 * remaining + 2))
+        longest = min(settings.FIRST_BATCH + self._steps // 2, settings.LONGEST_BATCH)
+        self._batch = int(np.fmin(longest, 1.1 * remaining + 2))
         self._steps += self._batch
         return self.accelerated.propose(point, self._batch)
 
     def _is_due(self, remaining: float) -> bool:
         """Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher."""
         price = self._whole_price
-        return self._steps > price or (self._steps > price / 8 and remaining > 1.3 * price)
+        is_forecast = (
+            self._steps > settings.TRIAL_SHARE * price and remaining > settings.FORECAST_MARGIN * price
+        )
+        return self._steps > price or is_forecast
 
     def _is_worth_pricing(self, point: Point, remaining: float) -> bool:
         """The price falls only with the number of entries that are on the move."""
-        if self._is_committed or self._price < CHEAP_STEPS or self._is_due(remaining):
+        if self._is_committed or self._price < settings.CHEAP_STEPS or self._is_due(remaining):
             self._moving = point.x.size
             return True
         moving = point.x.size - int(np.count_nonzero(resting(point.objective.blocks, point.x)))
-        has_fallen = moving < 0.8 * self._moving
+        has_fallen = moving < settings.REPRICING_SHARE * self._moving
         self._moving = moving if has_fallen else self._moving
         return has_fallen
 
@@ -93,7 +94,7 @@ class Automatic(NewtonCorrector):
         for _ in range(2):
             if not point or (working := self.newton.prepare(point)).cost > budget:
                 return None
-            point = self.newton.propose(point, working=working)
+            point = self.newton.propose(point, working)
             if point and point.value < stepped.value:
                 return point
         return None

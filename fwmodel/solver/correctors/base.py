@@ -3,9 +3,10 @@
 from collections.abc import Callable
 
 from fwmodel.arrays import Array
+from fwmodel.solver import settings
 from fwmodel.solver.correctors.newton.method import Newton
 from fwmodel.solver.correctors.newton.working_set import WorkingSet
-from fwmodel.solver.correctors.proximal import Accelerated
+from fwmodel.solver.correctors.proximal import AcceleratedGradient
 from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import Segment
 
@@ -54,10 +55,10 @@ class ProximalCorrector(Corrector):
 
     def __init__(self, is_late: Callable[[], bool]) -> None:
         super().__init__(is_late)
-        self.accelerated = Accelerated(is_late)
+        self.accelerated = AcceleratedGradient(is_late)
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
-        return self.accelerated.propose(segment.start, 10)
+        return self.accelerated.propose(segment.start, settings.PROXIMAL_BATCH)
 
 
 class NewtonCorrector(ProximalCorrector):
@@ -69,10 +70,11 @@ class NewtonCorrector(ProximalCorrector):
         self.newton = Newton(is_late)
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
-        return self._newton_or_proximal(segment.start, stepped, None)
+        working = self.newton.prepare(segment.start, self.accelerated.lipschitz)
+        return self._newton_or_proximal(segment.start, stepped, working)
 
-    def _newton_or_proximal(self, point: Point, stepped: Point, working: WorkingSet | None) -> Point:
-        proposal = self.newton.propose(point, self.accelerated.lipschitz, working)
+    def _newton_or_proximal(self, point: Point, stepped: Point, working: WorkingSet) -> Point:
+        proposal = self.newton.propose(point, working)
         if proposal and proposal.value <= stepped.value + 4 * point.value_noise:
             return proposal
-        return self.accelerated.propose(proposal or point, 5)
+        return self.accelerated.propose(proposal or point, settings.RESCUE_BATCH)

@@ -7,11 +7,12 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.oracles.base import Block
 from fwmodel.smooth.terms import Images
+from fwmodel.solver import settings
 from fwmodel.solver.objective import Point
 
 
-class Accelerated:
-    """Backtracking with momentum and restarts. Momentum survives from one call to the next."""
+class AcceleratedGradient:
+    """FISTA with backtracking, and O'Donoghue and Candès's gradient restart. Momentum outlives a call."""
 
     def __init__(self, is_late: Callable[[], bool]) -> None:
         self.is_late = is_late
@@ -63,7 +64,7 @@ class Accelerated:
         metric = objective.metric(point)
         if self._tracker is None or self._tracker[0] is not objective.blocks:
             self._tracker = objective.blocks, objective.blocks.tracker()
-        for _ in range(60):
+        for _ in range(settings.MOST_TRIALS):
             x = self._tracker[1](point.gradient, point.x, self.lipschitz * metric)
             direction = x - point.x
             squared = float(direction @ (metric * direction))
@@ -73,11 +74,12 @@ class Accelerated:
             following = objective.moved(point, x, changes)
             curvature = 2 * _excess(point, following, direction, changes) / squared
             if curvature <= self.lipschitz:
-                self.lipschitz = max(
-                    self.lipschitz * (0.9 if curvature > 0.2 * self.lipschitz else 0.6), 1e-12
-                )
+                is_low = curvature <= settings.LOW_CURVATURE * self.lipschitz
+                decay = settings.FAST_LIPSCHITZ_DECAY if is_low else settings.LIPSCHITZ_DECAY
+                self.lipschitz = max(decay * self.lipschitz, settings.LEAST_LIPSCHITZ)
                 return following
-            self.lipschitz = min(max(1.5 * self.lipschitz, 1.1 * curvature), 16 * self.lipschitz)
+            least, most = settings.LIPSCHITZ_GROWTH
+            self.lipschitz *= min(max(least, settings.LIPSCHITZ_MARGIN * curvature / self.lipschitz), most)
         self.lipschitz = 1.0
         return None
 
@@ -86,6 +88,6 @@ def _excess(start: Point, end: Point, direction: Array, changes: Images) -> floa
     """How far f is above its tangent. Slopes give that for a quadratic, and where values would drown."""
     if not start.objective.is_quadratic:
         excess = end.smooth_value - start.smooth_value - start.slope(direction, changes)
-        if not abs(excess) <= 100 * start.noise:
+        if not abs(excess) <= settings.CLEAR_OF_NOISE * start.noise:
             return excess
     return start.bend(end, changes) / 2

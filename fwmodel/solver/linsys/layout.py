@@ -6,13 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from fwmodel.arrays import Array, Index
+from fwmodel.arrays import Array, Index, is_range
 from fwmodel.linear import AlongAxis, Diagonal, LinearMap, Placed, Scaled, Sparse
-
-SMALL_ENTRIES = 60_000
-MOST_COPIED_ENTRIES = 12_000_000
-# Rows and rank-one terms with more entries than this would fill a sparse matrix in.
-WIDE = 60
+from fwmodel.solver import settings
+from fwmodel.solver.settings import MOST_COPIED_ENTRIES
 
 
 class ColumnStore:
@@ -27,7 +24,7 @@ class ColumnStore:
         if index.size * self.map.shape[0] > MOST_COPIED_ENTRIES:
             return self.map.columns(index)
         slots = self._load(index)
-        return self._rows.take(slots, axis=0).T
+        return (self._rows[slots[0] : slots[-1] + 1] if is_range(slots) else self._rows.take(slots, axis=0)).T
 
     def gram(self, index: Index, weights: Array) -> Array:
         """Aᵀ·diag(weights)·A on these columns. The weights must be the same in every call."""
@@ -50,7 +47,7 @@ class ColumnStore:
 
     def apply(self, index: Index, values: Array) -> Array | None:
         """The image of a vector that is zero elsewhere, if its columns are all here and few."""
-        if not 0 < self._count <= 0.8 * self.map.shape[1] or (slots := self._slots[index]).min() < 0:
+        if not 0 < self._count < self.map.shape[1] or (slots := self._slots[index]).min() < 0:
             return None
         return np.bincount(slots, values, self._count) @ self._rows[: self._count]
 
@@ -58,7 +55,9 @@ class ColumnStore:
         height, width = self.map.shape
         missing = index[self._slots[index] < 0] if self._count else index
         end = self._count + missing.size
-        if not self._count or (missing.size and end > min(len(self._rows), 2 * index.size + 300)):
+        if not self._count or (
+            missing.size and end > min(len(self._rows), 2 * index.size + settings.SPARE_COLUMNS)
+        ):
             # Memory that is never written to costs nothing.
             room = max(min(width, MOST_COPIED_ENTRIES // height), index.size)
             self._rows = self._rows if len(self._rows) >= room else np.empty((room, height))
@@ -71,6 +70,8 @@ class ColumnStore:
 
 
 class Layout:
+    """The structure that a map turns out to have."""
+
     def __init__(self, linear_map: LinearMap) -> None:
         self.map = linear_map
         self.entries = float(linear_map.shape[0]) * linear_map.shape[1]
@@ -79,19 +80,24 @@ class Layout:
 
     @cached_property
     def selection(self) -> tuple[Index, Array] | None:
-        """(source, scale), if row i is scale[i] times entry source[i], and no entry is read twice."""
+        """If each row reads one entry, and no other row does: each entry's row and coefficient, or zeros."""
         if isinstance(self.map, Diagonal):
             return np.arange(self.map.shape[0]), self.map.entries
         if self.map.stored_entries != self.map.shape[0]:
             return None
         rows = self.map.to_sparse()
-        is_selection = (np.diff(rows.indptr) == 1).all() and np.unique(rows.indices).size == rows.nnz
-        return (rows.indices, rows.data) if is_selection else None
+        if (np.diff(rows.indptr) != 1).any() or np.bincount(rows.indices).max() > 1:
+            return None
+        row, scale = np.zeros(rows.shape[1], dtype=int), np.zeros(rows.shape[1])
+        row[rows.indices], scale[rows.indices] = np.arange(rows.nnz), rows.data
+        return row, scale
 
     @cached_property
     def sparse(self) -> sp.csc_array | None:
         stored = self.map.stored_entries
-        if self.entries <= SMALL_ENTRIES or stored > min(0.05 * self.entries, MOST_COPIED_ENTRIES):
+        if self.entries <= settings.SMALL_MAP or stored > min(
+            settings.SPARSE_DENSITY * self.entries, MOST_COPIED_ENTRIES
+        ):
             return None
         # CVXPY keeps its matrices by columns already, and a round trip through rows costs twenty products.
         return (self.map.matrix if isinstance(self.map, Sparse) else self.map.to_sparse()).tocsc()
@@ -102,12 +108,16 @@ class Layout:
         inner, entries = self.map, np.arange(self.map.shape[1])
         while isinstance(inner, Scaled | Placed):
             inner, entries = inner.inner, entries[inner.index] if isinstance(inner, Placed) else entries
-        if not isinstance(inner, AlongAxis) and self.sparse is not None and self.row_counts.max() <= WIDE:
+        if (
+            not isinstance(inner, AlongAxis)
+            and self.sparse is not None
+            and self.row_counts.max() <= settings.WIDE_ROW
+        ):
             return _equal_components(self.sparse)
         if (
             not isinstance(inner, AlongAxis)
             or entries.size < self.map.shape[1]
-            or inner.inner.shape[1] > WIDE
+            or inner.inner.shape[1] > settings.WIDE_ROW
         ):
             return None
         return entries.reshape(inner.before, -1, inner.after).swapaxes(1, 2).reshape(-1, inner.inner.shape[1])
@@ -119,12 +129,12 @@ class Layout:
 
     @cached_property
     def _small(self) -> Array | None:
-        is_small = self.entries <= SMALL_ENTRIES and self.map.stored_entries < np.inf
+        is_small = self.entries <= settings.SMALL_MAP and self.map.stored_entries < np.inf
         return self.map.to_dense() if is_small else None
 
     @property
     def uses_store(self) -> bool:
-        return self._small is None and self.sparse is None and not self.selection
+        return self._small is None and self.sparse is None
 
     def columns(self, index: Index) -> Array:
         if self._small is not None:
@@ -139,5 +149,5 @@ def _equal_components(matrix: sp.csc_array) -> Index | None:
     links = sp.csr_array((matrix.data, matrix.indices + width, starts), shape=(width + height,) * 2)
     labels = connected_components(links, directed=False)[1][:width]
     counts = np.bincount(labels)[labels]
-    is_alike = 1 < counts[0] <= WIDE and (counts == counts[0]).all()
+    is_alike = 1 < counts[0] <= settings.WIDE_ROW and (counts == counts[0]).all()
     return labels.argsort(kind="stable").reshape(-1, counts[0]) if is_alike else None

@@ -3,27 +3,19 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from fwmodel.arrays import Array, Index
+from fwmodel.arrays import Array
 from fwmodel.oracles.base import Face, Proximal
 from fwmodel.oracles.cells import is_polyhedral, row_count
 from fwmodel.oracles.restriction import has_full_curvature, resting, restrict
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.smooth.terms import Images, QuadraticTerm, Term
-from fwmodel.solver.linsys.face_systems import LARGEST_DENSE, Plan, dense_plan, plan_for
+from fwmodel.solver import settings
+from fwmodel.solver.linsys.base import LinearSystem
+from fwmodel.solver.linsys.choice import SystemChoice, choose_system, dense_cost
+from fwmodel.solver.linsys.dense import DenseSystem
 from fwmodel.solver.linsys.hessian import Hessian
-from fwmodel.solver.linsys.layout import MOST_COPIED_ENTRIES
-from fwmodel.solver.linsys.matrices import SparsePlusThin, Squared
 from fwmodel.solver.objective import Objective, Point
-
-# Up to this many entries, choosing among them costs more than it saves.
-FEW = 100
-FEWEST_ENTERING = 100
-# The interior point method works on all entries, where a solve on a face reads only those that move.
-MOST_THIN_WORK = 3e7
-# What a subproblem usually takes, in linear solves. Pivoting is cheap, and a spectral set's faces turn.
-SOLVES, POLYHEDRAL_SOLVES, SPECTRAL_SOLVES = 4, 2, 12
 
 
 class WorkingSet:
@@ -32,49 +24,76 @@ class WorkingSet:
     Building one is cheap: `cost` estimates a Newton step on it, and no matrix is computed until it is used.
     """
 
-    def __init__(self, point: Point, hessian: Hessian, stiffness: float) -> None:
+    def __init__(self, point: Point, hessian: Hessian, lipschitz: float) -> None:
         objective, size = point.objective, point.x.size
         self.hessian, self.blocks, self.index = hessian, objective.blocks, np.arange(size)
         self.x, self.gradient, self.metric = point.x, point.gradient, objective.metric(point)
-        self.is_dense, self.cost, self._is_factored = True, 2e6, False
+        self.lipschitz, self.is_dense, self.cost = max(lipschitz, 1.0), True, 4 * settings.DENSE_CALL_WORK
         self.is_polyhedral = all(map(is_polyhedral, self.blocks.blocks))
         # With few rows and a strongly convex g, the dual is small and smooth, as in Sinkhorn's problem.
-        self.suits_dual = (
-            has_full_curvature(self.blocks) and 3 * sum(part.height for part in hessian.parts) < size
-        )
-        if size > FEW or hessian.block_cost(size) >= 1e7:
-            self._choose(self.blocks.prox(self.gradient, self.x, stiffness * self.metric))
+        height = sum(part.height for part in hessian.parts)
+        self.suits_dual = has_full_curvature(self.blocks) and height < settings.FEW_ROWS * size
+        if size > settings.FEW_ENTRIES or hessian.block_cost(size) >= settings.CHEAP_STEP_WORK:
+            self._choose(self.blocks.prox(self.gradient, self.x, self.lipschitz * self.metric))
 
     def _choose(self, proximal: Proximal) -> None:
         """The entries on the move and those that the proximal step moves most, unless all cost less."""
         hessian, is_chosen = self.hessian, ~resting(self.blocks, self.x)
-        moves = np.abs(proximal.point - self.x) * np.sqrt(self.metric)
-        entering, support = np.flatnonzero((moves > 0) & ~is_chosen), int(np.count_nonzero(is_chosen))
-        if entering.size > (room := max(FEWEST_ENTERING, 2 * support // 3)):
-            entering = entering[np.argpartition(-moves[entering], room)[:room]]
+        support, entering = (
+            int(np.count_nonzero(is_chosen)),
+            np.flatnonzero((proximal.point != self.x) & ~is_chosen),
+        )
+        if entering.size > (room := max(settings.FEWEST_ENTERING, int(settings.ENTERING_SHARE * support))):
+            moves = (proximal.point[entering] - self.x[entering]) ** 2 * self.metric[entering]
+            entering = entering[np.argpartition(-moves, room)[:room]]
         is_chosen[entering] = True
         blocks, index = restrict(self.blocks, is_chosen, self.x)
 
-        is_spectral = any(isinstance(block, Spectral) for block in blocks.blocks)
-        solves = POLYHEDRAL_SOLVES if self.is_polyhedral else SPECTRAL_SOLVES if is_spectral else SOLVES
+        solves = settings.POLYHEDRAL_SOLVES if self.is_polyhedral else settings.CURVED_SOLVES
+        if any(isinstance(block, Spectral) for block in blocks.blocks):
+            solves = settings.SPECTRAL_SOLVES
         on_chosen = on_all = np.inf
-        if 0 < index.size <= LARGEST_DENSE:
-            response_cost = proximal.face().response.cost if index.size > np.count_nonzero(is_chosen) else 0.0
-            solve_cost = dense_plan(None, (support + 2 * index.size) // 3, response_cost).cost
+        if 0 < index.size <= settings.LARGEST_DENSE:
+            response_cost = proximal.face().response.cost if index.size > support + entering.size else 0.0
+            solve_cost = dense_cost((support + 2 * index.size) // 3, response_cost)
             on_chosen = hessian.block_cost(index.size) + solves * solve_cost
-        if on_chosen > 1e7:
-            plan = plan_for(hessian, proximal.face(), not self.suits_dual, False)
-            on_all = (solves if plan.is_exact else max(solves, SOLVES)) * (
-                plan.cost + 2 * hessian.product_cost
-            )
-            self._is_factored = plan.is_exact
+        if on_chosen > settings.CHEAP_STEP_WORK:
+            self._choice: SystemChoice = choose_system(hessian, proximal.face(), not self.suits_dual, False)
+            solves = solves if self._choice.is_exact else max(solves, settings.CURVED_SOLVES)
+            on_all = solves * (self._choice.cost + 2 * hessian.product_cost)
         self.is_dense, self.cost = on_chosen <= on_all, min(on_chosen, on_all)
         if self.is_dense:
             self.blocks, self.index = blocks, index
             self.x, self.gradient, self.metric = self.x[index], self.gradient[index], self.metric[index]
 
     def apply(self, vector: Array) -> Array:
-        return self.matrix @ vector if self.is_dense else self.hessian.apply(vector)
+        return self._dense @ vector if self.is_dense else self.hessian.apply(vector)
+
+    def system_on(self, face: Face, is_shifted: bool) -> tuple[LinearSystem, bool]:
+        """The Hessian on a face, and whether its solves are exact."""
+        if self.is_dense:
+            return DenseSystem(self._dense.principal(face.index)), True
+        choice = choose_system(self.hessian, face, is_shifted)
+        return choice.build(face.index), choice.is_exact
+
+    def whole_system(self) -> LinearSystem | None:
+        """The Hessian on all of the working set, if factoring that is cheap."""
+        if self.is_dense:
+            return self._dense
+        if self._choice.build == self.hessian.batched:
+            return self.hessian.batched(self.index)
+        size = self.x.size
+        wide = sum(map(row_count, self.blocks.blocks)) + sum(
+            part.split_cost(size)[1] for part in self.hessian.parts
+        )
+        is_cheap = size * wide**2 <= settings.MOST_WOODBURY_WORK and wide <= settings.FEW_ROWS * size
+        return self.hessian.sparse(self.index) if self._choice.is_exact and is_cheap else None
+
+    def root_cost(self) -> float:
+        """The work of the Hessian's QR factorization, or infinity if there is no use for it."""
+        entries = sum(part.map.shape[0] for part in self.hessian.parts) * self.x.size
+        is_possible = self.is_dense and self.is_polyhedral and 0 < entries <= settings.MOST_COPIED_ENTRIES
+        return float(entries) * self.x.size if is_possible else np.inf
 
     def image_changes(self, point: Point, direction: Array) -> Images:
         """For a move within the working set, whose columns are at hand as a rule."""
@@ -94,48 +113,9 @@ class WorkingSet:
         return Point(objective, x, images, is_fresh=True)
 
     def _stored_product(self, position: int, term: Term, values: Array) -> Array | None:
-        if isinstance(term, QuadraticTerm):
-            return None
-        return self.hessian.layouts[position].store.apply(self.index, values)
-
-    def block(self, index: Index) -> Array:
-        return (
-            self.matrix.take(index, axis=0).take(index, axis=1)
-            if self.is_dense
-            else self.hessian.block(index)
-        )
-
-    def root_cost(self) -> float:
-        """The work of `squared`, or infinity if it does not apply."""
-        height = sum(part.map.shape[0] for part in self.hessian.parts)
-        is_possible = self.is_dense and self.is_polyhedral and 0 < height * self.x.size <= MOST_COPIED_ENTRIES
-        return float(height) * self.x.size**2 if is_possible else np.inf
-
-    def squared(self) -> Squared:
-        return Squared(
-            np.asarray(np.linalg.qr(np.vstack([part.root(self.index) for part in self.hessian.parts]), "r"))
-        )
-
-    def sparse_matrix(self) -> SparsePlusThin | None:
-        """The whole Hessian, if the plan is to factor it, and it and g have few wide rows between them."""
-        size, parts = self.x.size, self.hessian.parts
-        wide = sum(map(row_count, self.blocks.blocks)) + sum(part.split_cost(size)[1] for part in parts)
-        if not self._is_factored or size * wide**2 > MOST_THIN_WORK or 3 * wide > size:
-            return None
-        total, lefts, rights = sp.csc_array((size, size)), [np.zeros((size, 0))], [np.zeros((size, 0))]
-        for share, its_lefts, its_rights in (part.split(self.index) for part in parts):
-            lefts, rights = lefts + its_lefts, rights + its_rights
-            if share is not None:
-                total = total + (sp.diags_array(share) if isinstance(share, np.ndarray) else share)
-        return SparsePlusThin(total, np.hstack(lefts), np.hstack(rights))
-
-    def plan(self, face: Face, is_shifted: bool) -> Plan:
-        return (
-            dense_plan(None, face.index.size, 0.0)
-            if self.is_dense
-            else plan_for(self.hessian, face, is_shifted)
-        )
+        store = self.hessian.layouts[position].store
+        return None if isinstance(term, QuadraticTerm) else store.apply(self.index, values)
 
     @cached_property
-    def matrix(self) -> Array:
-        return self.hessian.block(self.index)
+    def _dense(self) -> DenseSystem:
+        return self.hessian.dense(self.index)

@@ -1,1 +1,0 @@
-"""Small quadratic programs over a box and a few rows: the Newton subproblem where g is polyhedral."""
