@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import large, maros_meszaros, overheads, solvers, specialists
-from benchmarks.measure import Failed
+from benchmarks import large, maros_meszaros, overheads, resolves, solvers, specialists
+from benchmarks.measure import LONGEST_CAP, Failed
 from benchmarks.tables import Headline, Section, Setup, summary
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -20,8 +20,11 @@ PARTS = {
     "harder": solvers.harder,
     "small": solvers.small,
     "coupled": solvers.coupled,
+    "general_sets": solvers.general_sets,
+    "structured": solvers.structured,
     "maros_meszaros": maros_meszaros.maros_meszaros,
-    "resolves": solvers.resolves,
+    "resolves": resolves.resolves,
+    "repeated": resolves.repeated,
     "specialists": specialists.specialists,
     "iteration": overheads.iteration,
     "scaling": overheads.scaling,
@@ -46,12 +49,21 @@ def read_arguments(words: Sequence[str] | None) -> argparse.Namespace:
         help="keep the CVXPY solvers' results in this JSON file, outside the repository, and reuse them",
     )
     parser.add_argument(
+        "--peer-cap",
+        type=float,
+        default=LONGEST_CAP,
+        metavar="SECONDS",
+        help="stop a peer after this long (default: %(default)g); the speed-up over it is then a lower bound",
+    )
+    parser.add_argument(
         "--chart", type=Path, metavar="FILE", help=f"where to draw the chart; a full run draws it to {CHART}"
     )
     parser.add_argument(
         "--maros-meszaros", type=Path, metavar="FOLDER", help="the MAT files for the part maros_meszaros"
     )
     arguments = parser.parse_args(words)
+    if not arguments.peer_cap > 0:
+        parser.error("--peer-cap must be a positive number of seconds")
     if arguments.maros_meszaros and not any(arguments.maros_meszaros.glob("*.mat")):
         parser.error(f"there are no MAT files in {arguments.maros_meszaros}")
     if "maros_meszaros" in arguments.parts and not arguments.maros_meszaros:
@@ -82,7 +94,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """The exit status tells whether every part ran."""
     arguments = read_arguments(words)
     setup = Setup(
-        arguments.quick, arguments.only, arguments.peer_cache, maros_meszaros=arguments.maros_meszaros
+        arguments.quick, arguments.only, arguments.peer_cache, arguments.peer_cap, arguments.maros_meszaros
     )
     print(machine())
     if setup.quick:

@@ -4,8 +4,9 @@ import hashlib
 import inspect
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -14,11 +15,13 @@ import cvxpy as cp
 import numpy as np
 
 import fwmodel  # noqa: F401 (it registers method="fw")
-from benchmarks.measure import LONGEST_CAP, SLACK, Capped, Failed, PeakMemory, Stopwatch, isolated
+from benchmarks.measure import LONGEST_CAP, Capped, Failed, PeakMemory, Stopwatch, cap_after, isolated
 from benchmarks.problems import Builder, box_fit
 
 OURS = "fwmodel"
-PEERS = ("SCS", "OSQP", "CLARABEL")
+# The likely fastest comes first, because its time caps the others. PIQP takes only quadratic programs.
+PEERS = ("PIQP", "CLARABEL", "SCS", "OSQP")
+SCS_FIRST = ("PIQP", "SCS", "CLARABEL", "OSQP")
 CAPPED, FAILED, UNSUPPORTED = "capped", "failed", "unsupported"
 # A peer counts even if its answer is a hundred times rougher than ours may be.
 OUR_ACCURACY, PEER_ACCURACY = 1e-5, 1e-3
@@ -28,12 +31,13 @@ QUICK_CAP = 1.0
 
 @dataclass(frozen=True)
 class Case:
-    """With a `sweep`, the problem's one Parameter takes those values, and the first solve is not timed."""
+    """With a `sweep`, the Parameters take those values, by name, and the first solve is not timed."""
 
     builder: Builder
     sizes: dict[str, int]
     is_quick: bool = False
-    sweep: Sequence[float] = ()
+    sweep: Sequence[Mapping[str, Any]] = ()
+    peer_cap: float = LONGEST_CAP
 
     @property
     def name(self) -> str:
@@ -42,7 +46,7 @@ class Case:
     @property
     def cap(self) -> float:
         """For the first peer."""
-        return QUICK_CAP if self.is_quick else LONGEST_CAP
+        return min(self.peer_cap, QUICK_CAP) if self.is_quick else self.peer_cap
 
     def build(self) -> cp.Problem:
         return self.builder(np.random.default_rng(0), **self.sizes)
@@ -105,7 +109,7 @@ class Contest:
 
 
 def hold_contest(case: Case, peers: Sequence[str] = PEERS, cache: Path | None = None) -> Contest:
-    """A peer is capped at SLACK times the time of the best accurate peer before it."""
+    """A peer is capped a little above the best accurate peer before it. One not installed is left out."""
     try:
         contest = Contest(case.name, isolated(_reference, case))
     except Failed as failure:
@@ -113,11 +117,16 @@ def hold_contest(case: Case, peers: Sequence[str] = PEERS, cache: Path | None = 
         contest = Contest(case.name, [])
     contest.trials[OURS] = _trial(case, OURS, LONGEST_CAP)
     cap = case.cap
-    for solver in peers:
+    for solver in filter(_installed().__contains__, peers):
         trial = contest.trials[solver] = _cached_trial(case, solver, cap, cache)
         if contest.is_accurate(solver):
-            cap = min(cap, SLACK * trial.seconds)
+            cap = min(cap, cap_after(trial.seconds))
     return contest
+
+
+@lru_cache
+def _installed() -> list[str]:
+    return cp.installed_solvers()
 
 
 def _cached_trial(case: Case, solver: str, cap: float, cache: Path | None) -> Trial:
@@ -166,9 +175,9 @@ def _run(case: Case, options: dict[str, Any], cap: float | None, with_memory: bo
     problem, stopwatch = case.build(), Stopwatch(cap)
     memory = PeakMemory() if with_memory else None
     status, peak, library, values, violations = cp.OPTIMAL, None, None, [], []
-    for position, value in enumerate(case.sweep or [None]):
-        if case.sweep:
-            problem.parameters()[0].value = value
+    for position, setting in enumerate(case.sweep or [{}]):
+        for name, value in setting.items():
+            problem.param_dict[name].value = value
         with (Stopwatch(cap and LONGEST_CAP) if case.sweep and not position else stopwatch).running():
             problem.solve(**options)
         peak = memory.extra_bytes() if memory else None
@@ -177,7 +186,7 @@ def _run(case: Case, options: dict[str, Any], cap: float | None, with_memory: bo
         status = status if problem.status == cp.OPTIMAL else problem.status
         library = library or getattr(problem.solver_stats.extra_stats, "library", None)
         values.append(_objective(problem))
-        violations.append(_violation(problem))
+        violations.append(violation_of(problem))
     return Trial(status, stopwatch.seconds, peak, values, max(violations), library)
 
 
@@ -187,7 +196,7 @@ def _objective(problem: cp.Problem) -> float:
     return value if np.isfinite(value) else float(problem.solution.opt_val)
 
 
-def _violation(problem: cp.Problem) -> float:
+def violation_of(problem: cp.Problem) -> float:
     """The largest, relative to the constraint's sides where those exceed 1."""
     violations = [0.0]
     for constraint in problem.constraints:

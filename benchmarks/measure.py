@@ -15,7 +15,6 @@ from typing import Any, TypeVar
 
 Answer = TypeVar("Answer")
 LONGEST_CAP = 60.0
-SLACK = 1.5
 
 
 class Capped(Exception):
@@ -45,6 +44,11 @@ class Stopwatch:
             self.seconds += time.perf_counter() - started
             if self.cap is not None:
                 signal.setitimer(signal.ITIMER_REAL, 0)
+
+
+def cap_after(best: float) -> float:
+    """A peer that is slower than the best so far changes no speed-up. The margin is for a slow first run."""
+    return best + min(best, 1.0) / 2
 
 
 def seconds_of(task: Callable[[], object]) -> float:

@@ -166,15 +166,23 @@ def lasso(rng: Generator, m: int = 500, n: int = 2500) -> cp.Problem:
     return lasso_fit(*lasso_data(rng, m, n))
 
 
-def sparse_lasso(rng: Generator, m: int = 2000, n: int = 10_000) -> cp.Problem:
-    """Sparse, nonnegative features, a few common and most of them rare, like the words of a text."""
+def word_counts(rng: Generator, m: int, n: int) -> tuple[sp.csc_array, Array]:
+    """Sparse, nonnegative features, a few common and most of them rare, and a noisy linear response."""
     frequencies = 1 / np.arange(10, n + 10)
     columns = rng.choice(n, 50 * m, p=frequencies / frequencies.sum())
-    entries = rng.exponential(size=columns.size), (np.repeat(np.arange(m), 50), columns)
-    matrix = sp.csc_array(entries, shape=(m, n))
+    places = np.array([np.repeat(np.arange(m), 50), columns], dtype=np.int32)
+    matrix = sp.csc_array((rng.exponential(size=columns.size), tuple(places)), shape=(m, n))
     truth = rng.standard_normal(n) * (rng.random(n) < 0.05)
-    target = matrix @ truth + 0.3 * rng.standard_normal(m)
-    return lasso_fit(matrix, target, 0.005 * np.abs(matrix.T @ target).max())
+    return matrix, matrix @ truth + 0.3 * rng.standard_normal(m)
+
+
+def sparse_lasso_data(rng: Generator, m: int, n: int) -> tuple[sp.csc_array, Array, float]:
+    matrix, target = word_counts(rng, m, n)
+    return matrix, target, 0.005 * np.abs(matrix.T @ target).max()
+
+
+def sparse_lasso(rng: Generator, m: int = 2000, n: int = 10_000) -> cp.Problem:
+    return lasso_fit(*sparse_lasso_data(rng, m, n))
 
 
 def completion(rng: Generator, truth: Array, observed_share: float) -> cp.Problem:

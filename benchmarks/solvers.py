@@ -1,21 +1,24 @@
-"""The parts that set fwmodel against CVXPY's solvers: large, small and coupled models, and re-solves."""
+"""The parts that set fwmodel against CVXPY's solvers: large, small, coupled and structured models."""
 
 import sys
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import geometric_mean, median
 
-import cvxpy as cp
-import numpy as np
-from numpy.random import Generator
-
-from benchmarks import problems
-from benchmarks.contest import CAPPED, OURS, UNSUPPORTED, Case, Contest, hold_contest
+from benchmarks.contest import CAPPED, OURS, PEERS, SCS_FIRST, UNSUPPORTED, Case, Contest, hold_contest
 from benchmarks.coupled import MODELS
+from benchmarks.general_sets import LOSSES_OVER_SETS
 from benchmarks.problems import HARDER, QUICK_SIZES, STANDARD, Builder
+from benchmarks.structured import STRUCTURED, large_completion
 from benchmarks.tables import Headline, Section, Setup, duration, megabytes, served, times, tiny
 
 HEADER = ["Problem", "Solver", "Time", "Extra memory", "Objective error", "Violation", "Speed-up"]
+# These only order the peers, which saves time and changes no result.
+WON_BY_SCS = {
+    *("simplex_least_squares", "box_least_squares", "lasso", "matrix_completion", "d_optimal_design"),
+    *("log_optimal", "sector_portfolio", "correlated_box_least_squares", "sparse_matrix_completion"),
+    *("sampled_sector_portfolio", "max_cut", "robust_pca"),
+}
 
 
 @dataclass
@@ -29,14 +32,18 @@ class Standings(Section):
             for solver, trial in contest.trials.items()
             if solver == OURS or trial.status != UNSUPPORTED
         ]
-        print(f"{contest.name}: {_speedup(contest)}", file=sys.stderr)
+        print(f"{contest.name}: {speedup_of(contest)}", file=sys.stderr)
 
     @property
-    def speedups(self) -> list[float]:
-        return [contest.speedup for contest in self.contests if contest.speedup is not None]
+    def figures(self) -> list[tuple[float, bool]]:
+        return [(each.speedup, each.is_lower_bound) for each in self.contests if each.speedup is not None]
+
+    def summarized(self, rival: str = "the fastest CVXPY solver on each") -> "Standings":
+        self.headlines += mean_and_lowest(self.title, rival, self.figures)
+        return self
 
 
-def _speedup(contest: Contest) -> str:
+def speedup_of(contest: Contest) -> str:
     if contest.speedup is None:
         return "no accurate peer"
     return times(contest.speedup, contest.is_lower_bound) if contest.speedup else "not solved"
@@ -55,8 +62,27 @@ def _row(contest: Contest, solver: str) -> Sequence[str]:
         contest.name if is_ours else "",
         served(solver, trial.library),
         *figures,
-        _speedup(contest) if is_ours else "",
+        speedup_of(contest) if is_ours else "",
     )
+
+
+def hold(section: Standings, setup: Setup, case: Case, peers: Sequence[str] | None = None) -> None:
+    if setup.wants(case.name):
+        peers = peers or (SCS_FIRST if case.name in WON_BY_SCS else PEERS)
+        case = replace(case, is_quick=setup.quick, peer_cap=setup.peer_cap)
+        section.add(hold_contest(case, peers, setup.peer_cache))
+
+
+def mean_and_lowest(title: str, rival: str, figures: Sequence[tuple[float, bool]]) -> list[Headline]:
+    """`figures` has each speed-up, and whether it is only a lower bound."""
+    if not figures:
+        return []
+    speedups, are_bounds = zip(*figures)
+    mean = geometric_mean(speedups) if min(speedups) else 0.0
+    return [
+        Headline(f"{title} ({len(figures)}), against {rival}: geometric mean", times(mean, any(are_bounds))),
+        Headline(f"{title}: lowest", times(*min(figures))),
+    ]
 
 
 def standard(setup: Setup) -> Section:
@@ -69,70 +95,43 @@ def harder(setup: Setup) -> Section:
 
 def _family(setup: Setup, title: str, builders: Mapping[str, Builder]) -> Section:
     section = Standings(title, HEADER)
-    for name in filter(setup.wants, builders):
-        case = Case(builders[name], QUICK_SIZES[name] if setup.quick else {}, setup.quick)
-        section.add(hold_contest(case, cache=setup.peer_cache))
-    if speedups := section.speedups:
-        found = geometric_mean(speedups) if min(speedups) else 0.0
-        is_bound = any(contest.is_lower_bound for contest in section.contests)
-        measure = f"{title} ({len(speedups)}), against the fastest CVXPY solver on each"
-        section.headlines += [
-            Headline(f"{measure}: geometric mean", times(found, is_bound)),
-            Headline(f"{title}: lowest", times(min(speedups))),
-        ]
-    return section
+    for name, builder in builders.items():
+        hold(section, setup, Case(builder, QUICK_SIZES[name] if setup.quick else {}))
+    return section.summarized()
 
 
 def small(setup: Setup) -> Section:
     section = Standings("Small models", HEADER)
-    # The sector limits are not a simple set.
-    names = [name for name in STANDARD if name != "sector_portfolio" and setup.wants(name)]
-    for name in names:
-        section.add(hold_contest(Case(STANDARD[name], QUICK_SIZES[name], setup.quick), ["CLARABEL"]))
-    if section.speedups:
-        middle = median(section.speedups)
-        measure = "Small models, against Clarabel: median"
-        section.headlines.append(Headline(measure, times(middle)))
+    for name, builder in STANDARD.items():
+        # The sector limits are not a simple set.
+        if name != "sector_portfolio":
+            hold(section, replace(setup, peer_cache=None), Case(builder, QUICK_SIZES[name]), ["CLARABEL"])
+    if section.figures:
+        middle = median(speedup for speedup, _ in section.figures)
+        section.headlines.append(Headline("Small models, against Clarabel: median", times(middle)))
     return section
 
 
 def coupled(setup: Setup) -> Section:
-    """These show where multipliers lose."""
     section = Standings("Coupled and nonsmooth models", HEADER)
-    for name in filter(setup.wants, MODELS):
-        section.add(
-            hold_contest(
-                Case(MODELS[name], {"n": 30 if setup.quick else 200}, setup.quick), cache=setup.peer_cache
-            )
-        )
-    return section
+    for builder in MODELS.values():
+        hold(section, setup, Case(builder, {"n": 30 if setup.quick else 200}))
+    return section.summarized()
 
 
-def frontier(rng: Generator, n: int = 1000) -> cp.Problem:
-    """The Parameter is on the linear term, so that a peer can keep its factorization."""
-    covariance, returns = problems.market(rng, n)
-    weights, appetite = cp.Variable(n, nonneg=True), cp.Parameter(nonneg=True)
-    risk = cp.quad_form(weights, cp.psd_wrap(covariance))
-    return cp.Problem(cp.Minimize(risk - appetite * (returns @ weights)), [cp.sum(weights) == 1])
+def general_sets(setup: Setup) -> Section:
+    section = Standings("Smooth losses over general sets", HEADER)
+    for builder in LOSSES_OVER_SETS:
+        sizes = {"m": 60, "n": 20, "rows": 12} if setup.quick else {}
+        hold(section, setup, Case(builder, sizes), ["CLARABEL"])
+    return section.summarized("Clarabel")
 
 
-def lasso_path(rng: Generator, m: int = 300, n: int = 1000) -> cp.Problem:
-    matrix, target, penalty = problems.lasso_data(rng, m, n)
-    return problems.lasso_fit(matrix, target, penalty * cp.Parameter(nonneg=True))
-
-
-def resolves(setup: Setup) -> Section:
-    count = 5 if setup.quick else 50
-    section = Standings(f"{count} re-solves over a Parameter", HEADER)
-    sweeps: list[tuple[Builder, dict[str, int], float, float]] = [
-        (frontier, {"n": 30}, 0.05, 5.0),
-        (lasso_path, {"m": 20, "n": 40}, 20.0, 0.2),
-    ]
-    for builder, quick_sizes, first, last in sweeps:
-        if setup.wants(builder.__name__):
-            sweep = np.geomspace(first, last, count + 1).tolist()
-            case = Case(builder, quick_sizes if setup.quick else {}, setup.quick, sweep)
-            section.add(contest := hold_contest(case, cache=setup.peer_cache))
-            measure = f"{count} re-solves of {case.name}, against CVXPY's cached re-solves"
-            section.headlines.append(Headline(measure, _speedup(contest)))
+def structured(setup: Setup) -> Section:
+    section = Standings("Low rank, transport, flows and orderings", HEADER)
+    for builder, (quick_sizes, peers) in STRUCTURED.items():
+        hold(section, setup, Case(builder, quick_sizes if setup.quick else {}), peers)
+    section.summarized()
+    # It stays out of the mean: no CVXPY solver is meant for this size.
+    hold(section, setup, Case(large_completion, {"n": 20, "percent": 50} if setup.quick else {}), ["SCS"])
     return section
