@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -13,19 +14,17 @@ from fwmodel.api.factors import low_rank_values
 from fwmodel.api.geometric import LogLog, solve_geometric
 from fwmodel.api.log import Progress
 from fwmodel.api.options import Options
-from fwmodel.api.outcomes import result_of, revalued
+from fwmodel.api.outcomes import result_of
 from fwmodel.api.result import Result, State
-from fwmodel.api.stepping import step_rule
-from fwmodel.api.writeback import objective_at, write_back
+from fwmodel.api.routes import Solve
+from fwmodel.api.writeback import write_back
 from fwmodel.arrays import Array
-from fwmodel.canon.assembly.reduction import reduced
-from fwmodel.canon.pipeline import Canonical, canonicalize
+from fwmodel.canon.canonical import Canonical
+from fwmodel.canon.pipeline import canonicalize
+from fwmodel.deadline import GRACE, OutOfTime, ending_at
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
-from fwmodel.solver.correctors.choice import choose_corrector
-from fwmodel.solver.forces import dual_forces
 from fwmodel.solver.monitor import Monitor, Observer, Record
-from fwmodel.solver.run import Settings, solve_model
 from fwmodel.threads import threads_for
 
 
@@ -50,13 +49,16 @@ def solve_quietly(problem: cp.Problem, chosen: Options) -> Result:
         return solve_geometric(problem, chosen, solve_quietly)
     started = time.perf_counter()
     try:
-        canonical = compile_problem(problem, chosen)
+        with ending_at(_deadline(chosen, started) + GRACE):
+            canonical = compile_problem(problem, chosen)
+    except OutOfTime:
+        return _out_of_time(problem, started)
     except UnsupportedProblem as refusal:
         # Another solver would ignore the sets that oracles give.
         if chosen.fallback is None or chosen.oracles:
             raise
         return _fall_back(problem, chosen, refusal, started)
-    with np.errstate(all="ignore"), threads_for(0):
+    with np.errstate(all="ignore"), threads_for(0), ending_at(_deadline(chosen, started)):
         return _solve(problem, canonical, chosen, started)
 
 
@@ -116,7 +118,9 @@ def compile_problem(problem: cp.Problem, options: Options) -> Canonical:
     if options.gp:
         problem = LogLog(problem).problem
     with np.errstate(all="ignore"), threads_for(0):
-        return canonicalize(problem, options.nonconvex, options.oracles, options.corrective)
+        return canonicalize(
+            problem, options.nonconvex, options.oracles, options.corrective, options.libraries
+        )
 
 
 def hints_for(canonical: Canonical, options: Options) -> Hints:
@@ -124,74 +128,64 @@ def hints_for(canonical: Canonical, options: Options) -> Hints:
 
 
 def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started: float) -> Result:
-    compile_time = time.perf_counter() - started
-    if canonical.assembly is None:
-        message = f"Infeasible: {canonical.emptiness}."
-        result = Result(
-            cp.INFEASIBLE, canonical.lowered.sense * np.inf, solve_time=compile_time, message=message
-        )
-        write_back(problem, result, _cleared(canonical), [], compile_time)
-        if options.verbose:
-            Progress(canonical, options, options.corrective, compile_time).close(result)
-        return result
-
-    model, hints = reduced(canonical.model), hints_for(canonical, options)
-    deadline = np.inf if options.time_limit is None else started + options.time_limit
-    monitor = Monitor(model, np.inf, deadline, _observers(canonical, options))
-    corrector = choose_corrector(options.corrective, model, monitor.is_late)
-    monitor.max_iters = corrector.max_iters if options.max_iters is None else options.max_iters
-    settings = Settings(
-        step_rule(options, hints, model),
-        corrector,
-        options.tol,
-        options.gap_reduction,
-        int(options.seed),
+    compile_time, hints = (
+        time.perf_counter() - started,
+        hints_for(canonical, options) if canonical.assembly else None,
     )
-    progress = Progress(canonical, options, corrector.name, compile_time) if options.verbose else None
+    solve = Solve(canonical, options, hints, _deadline(options, started))
+    monitor = solve.monitor
+    progress = (
+        Progress(canonical, options, solve.corrector.name, solve.plan, compile_time)
+        if options.verbose
+        else None
+    )
+    monitor.observers += [_observer(canonical, monitor, options.callback)] if options.callback else []
     monitor.observers += [progress] if progress else []
-    reported = None
+    result = None
     try:
-        outcome = solve_model(model, canonical.guess() if options.warm_start else None, settings, monitor)
-        variables, duals, decomposition = _cleared(canonical), [], None
-        if outcome.point and outcome.x is not None:
-            variables, decomposition = canonical.variables(outcome.x), corrector.decomposition(outcome.point)
-            if canonical.lowered.duals:
-                duals = canonical.duals(outcome.x, *dual_forces(model, outcome))
-        result = replace(
-            result_of(model, outcome, monitor, options, time.perf_counter() - started), hints=hints
-        )
-        if result.status != cp.OPTIMAL and outcome.violation and canonical.has_stand_ins:
-            result = revalued(result, objective_at(problem, variables), model.sense)
-        result = replace(result, _low_rank=low_rank_values(canonical, variables))
-        if decomposition:
+        decision = solve.decide()
+        variables = [(unknown.variable, None) for unknown in canonical.lowered.unknowns]
+        if decision.values is not None and decision.verdict:
+            variables = canonical.read_variables(decision.values)
+        result = replace(result_of(decision, canonical, monitor, options), hints=hints)
+        if decision.outcome and (decomposition := solve.corrector.decomposition(decision.outcome.point)):
             vertices = [dict(canonical.variables(vertex)) for vertex in decomposition[0]]
             result = replace(result, vertices=vertices, weights=decomposition[1])
+        result = replace(result, _low_rank=low_rank_values(canonical, variables))
+        duals = []
+        if decision.graph and decision.values is not None and decision.pulls is not None:
+            duals = canonical.read_duals(decision.graph, decision.values, decision.pulls)
+        result = replace(result, solve_time=time.perf_counter() - started)
         write_back(problem, result, variables, duals, compile_time)
-        reported = result
     finally:
         if progress:
-            progress.close(reported)
+            progress.close(result)
     if monitor.interrupted:
         raise KeyboardInterrupt
     return result
 
 
-def _cleared(canonical: Canonical) -> list[tuple[Any, Any]]:
-    return [(unknown.variable, None) for unknown in canonical.lowered.unknowns]
+def _deadline(options: Options, started: float) -> float:
+    return np.inf if options.time_limit is None else started + options.time_limit
 
 
-def _observers(canonical: Canonical, options: Options) -> list[Observer]:
-    callback = options.callback
-    if callback is None:
-        return []
-
+def _observer(canonical: Canonical, monitor: Monitor, callback: Callable[[State], object]) -> Observer:
     def observe(record: Record, x: Array, vertex: Array) -> object:
-        point, corner = (lambda at=at: dict(canonical.variables(at)) for at in (x, vertex))
+        columns = monitor.to_observed
+        point, corner = (lambda at=at: dict(canonical.read_variables(columns(at))) for at in (x, vertex))
         return callback(
             State(record.iteration, record.value, record.gap, record.time, record.step, point, corner)
         )
 
-    return [observe]
+    return observe
+
+
+def _out_of_time(problem: cp.Problem, started: float) -> Result:
+    seconds = time.perf_counter() - started
+    message = "The solve reached time_limit during compilation, so there is no point."
+    result = Result(cp.USER_LIMIT, np.nan, solve_time=seconds, message=message)
+    write_back(problem, result, [], [], seconds)
+    return result
 
 
 def _fall_back(problem: cp.Problem, options: Options, refusal: UnsupportedProblem, started: float) -> Result:

@@ -6,10 +6,11 @@ from dataclasses import is_dataclass
 from typing import Any
 
 from fwmodel.api.options import Options
-from fwmodel.api.outline import part_lines, parts_of
+from fwmodel.api.outline import part_lines, parts_of, route_remarks
 from fwmodel.api.result import Result
 from fwmodel.arrays import Array
-from fwmodel.canon.pipeline import Canonical
+from fwmodel.canon.canonical import Canonical
+from fwmodel.canon.general.planning import Plan
 from fwmodel.solver.monitor import Record
 from fwmodel.tables import aligned, counted, number
 
@@ -21,7 +22,9 @@ LONGEST_SILENCE = 5.0
 class Progress:
     """Made after compilation, called at each iterate, and closed with the Result or None on an error."""
 
-    def __init__(self, canonical: Canonical, options: Options, corrector: str, compile_time: float) -> None:
+    def __init__(
+        self, canonical: Canonical, options: Options, corrector: str, plan: Plan | None, compile_time: float
+    ) -> None:
         self._options = options
         self._first: Record | None = None
         self._latest: Record | None = None
@@ -34,6 +37,7 @@ class Progress:
             f"Compiled in {compile_time:.3g} s to f(x) + g(x){' + h(Kx)' * bool(canonical.model.couplings)}, "
             f"with {counted(canonical.model.size, 'unknown')}.",
             *part_lines(parts_of(canonical)),
+            *route_remarks(plan),
             *(f"Presolve: {note}" for note in canonical.notes),
             f"Step: {step_name(options.step)}. Corrector: {corrector}. Target: {_target(options)}.",
         )
@@ -67,6 +71,8 @@ class Progress:
             rows += [("Bound", bound), ("Gap", f"{result.gap:.2e}")]
         if result.violation:
             rows.append(("Violation", f"{result.violation:.2e}"))
+        if result.library:
+            rows.append(("Library", result.library))
         rows += [("Iterations", str(result.iterations)), ("Time", f"{result.solve_time:.3g} s")]
         self._write(*aligned(rows), *[result.message] * bool(result.message))
 

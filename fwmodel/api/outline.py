@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwmodel.canon.pipeline import Canonical
+from fwmodel.canon.canonical import Canonical
+from fwmodel.canon.general.planning import Plan
 from fwmodel.model import Coupling
 from fwmodel.oracles.base import Block
 from fwmodel.smooth.terms import Term
@@ -71,3 +72,12 @@ def _coupling(coupling: Coupling) -> Part:
     kind = "constraint" if coupling.is_constraint else "nonsmooth term"
     treatment = f"{kind}, by {counted(coupling.block.size, 'multiplier')}"
     return Part("h", coupling.label, treatment)
+
+
+def route_remarks(plan: Plan | None) -> list[str]:
+    if plan is None:
+        return []
+    general = f"one general set, with {plan.library} as its oracle"
+    if plan.goes_first:
+        return [f"Route: g and h are solved as {general}. libraries=False forbids that."]
+    return [f"Route: our own oracles. If they stall, g and h become {general}."]

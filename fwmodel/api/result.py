@@ -20,7 +20,7 @@ class Result:
         value: the objective at the point returned.
         gap: how far `value` can be from the optimal value. It is proved where `bound` is not None.
         bound: a proved bound on the optimal value (lower for Minimize, upper for Maximize), or None.
-        violation: the largest scaled violation of the constraints that multipliers handle.
+        violation: the largest violation of any constraint or domain, beyond round-off, over its size.
         iterations: conditional gradient iterations, over all rounds of multipliers.
         solve_time: seconds, with compilation.
         history: one record per iterate.
@@ -28,6 +28,8 @@ class Result:
         solver: "FWMODEL", or the name of the fallback solver if it was used.
         hints: exponents, constants and the rate. They are computed when first read.
         vertices, weights: with an active-set corrector, the point as a convex combination.
+        ray: if the problem is unbounded, a direction of endless improvement, by Variable.
+        library: the solver library that served as an oracle, if one did.
     """
 
     status: str
@@ -43,6 +45,8 @@ class Result:
     hints: Hints | None = None
     vertices: list[dict[Any, Any]] | None = None
     weights: Array | None = None
+    ray: dict[Any, Any] | None = None
+    library: str | None = None
     _low_rank: dict[Any, Array] = field(default_factory=dict)
 
     @cached_property
@@ -59,6 +63,7 @@ class Result:
         ]
         parts += [f"violation={self.violation:.1e}"] if self.violation else []
         parts += [f"iterations={self.iterations}", f"solve_time={self.solve_time:.3g}"]
+        parts += [f"library={self.library!r}"] * bool(self.library)
         parts += [f"solver={self.solver!r}"] * (self.solver != "FWMODEL")
         return (
             f"Result({', '.join(parts)})\n  {self.message}" if self.message else f"Result({', '.join(parts)})"

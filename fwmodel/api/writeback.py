@@ -1,6 +1,5 @@
 """Store a solution in the problem, as a native solver would."""
 
-import math
 from typing import Any
 
 from cvxpy.problems.problem import SolverStats
@@ -9,20 +8,6 @@ from cvxpy.reductions.solution import Solution
 from fwmodel.api.result import Result
 
 Pairs = list[tuple[Any, Any]]
-
-
-def objective_at(problem: Any, variables: Pairs) -> float:
-    """By CVXPY, or NaN if its tree is too deep for that. The Variables keep their values."""
-    saved = [(variable, variable.value) for variable, _ in variables]
-    try:
-        for variable, value in variables:
-            variable.save_value(value)
-        return float(problem.objective.value)
-    except RecursionError:
-        return math.nan
-    finally:
-        for variable, value in saved:
-            variable.save_value(value)
 
 
 def write_back(problem: Any, result: Result, variables: Pairs, duals: Pairs, compile_time: float) -> None:

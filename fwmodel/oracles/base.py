@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import ClassVar
 
 import numpy as np
 
@@ -41,7 +42,9 @@ class Proximal:
 
 
 class Block(ABC):
-    """A set, a penalty, or a penalty on a set."""
+    """A set, a penalty, or a penalty on a set. `library` names any solver library that its oracle calls."""
+
+    library: ClassVar[str | None] = None
 
     @property
     @abstractmethod

@@ -16,6 +16,7 @@ class Birkhoff(Polytope):
     grid: Index
     total: float
 
+    library = None
     is_empty = False
     is_bounded = True
 

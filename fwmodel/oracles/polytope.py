@@ -55,6 +55,8 @@ class Polytope(Block):
     upper: Array
     hidden: int = field(default=0, kw_only=True)
 
+    library = "HiGHS"
+
     @property
     def size(self) -> int:
         return self.lower.size - self.hidden

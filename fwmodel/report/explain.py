@@ -10,9 +10,11 @@ import numpy as np
 
 from fwmodel.api.calls import compile_problem, hints_for
 from fwmodel.api.options import Options
-from fwmodel.api.outline import parts_of
+from fwmodel.api.outline import parts_of, route_remarks
+from fwmodel.api.routes import general_plan
+from fwmodel.canon.canonical import Canonical
+from fwmodel.canon.general.planning import Plan
 from fwmodel.canon.ir.text import Label, describe
-from fwmodel.canon.pipeline import Canonical
 from fwmodel.errors import NotConvex, Obstacle, UnsupportedProblem
 from fwmodel.hints import Hints
 from fwmodel.report.latex import typeset
@@ -101,7 +103,7 @@ def explain(problem: cp.Problem, **options: Any) -> Explanation:
     with np.errstate(all="ignore"):
         sections = [
             _statement(problem),
-            _split(canonical),
+            _split(canonical, general_plan(canonical, chosen)),
             presolve,
             _hints(hints),
             _guarantee(canonical, hints),
@@ -156,14 +158,16 @@ def _refused(problem: cp.Problem, obstacles: tuple[Obstacle, ...]) -> Explanatio
     return Explanation([_statement(problem), Section(title, rows)], obstacles)
 
 
-def _split(canonical: Canonical) -> Section:
+def _split(canonical: Canonical, plan: Plan | None) -> Section:
     model = canonical.model
     rows = [[Cell(side, side), _name(name), Cell(treatment)] for side, name, treatment in parts_of(canonical)]
     form = "f(x) + g(x)" + " + h(Kx)" * bool(model.couplings)
     remarks = ["The objective is negated, so that it is minimized."] * (model.sense < 0)
     if model.wrapper.layers:
         remarks.append("An outer root or other rising function is dropped. That leaves the same minimizers.")
-    return Section(f"Solved as {form}, in {counted(model.size, 'unknown')}", rows, remarks)
+    return Section(
+        f"Solved as {form}, in {counted(model.size, 'unknown')}", rows, remarks + route_remarks(plan)
+    )
 
 
 def _hints(hints: Hints) -> Section:

@@ -12,7 +12,7 @@ from fwmodel.api.calls import compile_problem, solve
 from fwmodel.api.options import Options
 from fwmodel.api.result import State
 from fwmodel.arrays import Array
-from fwmodel.canon.pipeline import Canonical
+from fwmodel.canon.canonical import Canonical
 from fwmodel.report.axes import axes_or_new
 from fwmodel.report.copies import freeze, thaw
 

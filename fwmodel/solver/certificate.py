@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from cvxpy.error import SolverError
 
 from fwmodel.arrays import Array
 from fwmodel.oracles.base import Block
@@ -25,25 +26,34 @@ class Linearization(NamedTuple):
     estimate: float
     local: float
     cost: Array
+    # The images at which the minorant touches f's terms, where those are not x's own.
+    touches: dict[int, Array] = {}
+
+    @property
+    def gap(self) -> float:
+        return self.proof if self.proof < np.inf else self.estimate
 
 
 def linearize(point: Point) -> Linearization:
-    objective, found = point.objective, _against(point, point.gradient)
-    if not (objective.dual_estimates.has_bound and objective.is_convex):
+    objective, estimates = point.objective, point.objective.dual_estimates
+    if not np.isfinite(point.gradient).all():
+        terms = zip(objective.smooth.terms, point.pulls)
+        faulty = [str(term.label) for term, pull in terms if not np.isfinite(term.map.adjoint(pull)).all()]
+        raise SolverError(
+            f"The gradient of {', '.join(faulty) or 'f'} is not finite at a feasible point. "
+            "Check its data for NaN and infinity, or rescale it so that it does not overflow."
+        )
+    found = _against(point, point.gradient)
+    if not (estimates.has_bound and objective.is_convex):
         return found
-    pulls, shortfall = objective.dual_estimates.minorant(point.images, point.pulls)
-    if not (
-        objective.dual_estimates.is_ripe(shortfall / np.float64(abs(point.value)))
-        and shortfall < found.estimate
-    ):
+    touches, shortfall = estimates.minorant(point.images)
+    if not (estimates.is_ripe(shortfall / np.float64(abs(point.value))) and shortfall < found.estimate):
         return found
-    other = _against(point, objective.smooth.gradient(pulls))
-    return found._replace(
-        proof=min(found.proof, other.proof + shortfall),
-        estimate=min(found.estimate, other.estimate + shortfall),
-        local=min(found.local, other.local + shortfall),
-        cost=other.cost if other.estimate + shortfall < found.estimate else found.cost,
-    )
+    other = _against(point, objective.smooth.gradient(point.pulls_at(touches)))
+    if not other.gap + shortfall < found.gap:
+        return found
+    proof, estimate, local = (gap + shortfall for gap in (other.proof, other.estimate, other.local))
+    return Linearization(found.vertex, found.descent, proof, estimate, local, other.cost, touches)
 
 
 def without_far_limits(point: Point, found: Linearization) -> Linearization | None:

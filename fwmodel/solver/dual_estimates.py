@@ -52,10 +52,9 @@ class PowerDuals:
         return DiagonalPlusRankOnes(slopes, getattr(tangent, "bends", []))
 
     def tangent(self, image: Array) -> tuple[Array, float]:
-        """The slopes of a tangent that are near the estimate, and how far it lies below the term."""
-        touch = self._touch(image)
-        pull = self.term.pull(touch) if isinstance(self.function, NormPower) else self.aim
-        return pull, self.term.value(image) - self.term.value(touch) - float(pull @ (image - touch))
+        """Where a tangent with about the predicted slopes touches the term, and how far it lies below it."""
+        touch, term = self._touch(image), self.term
+        return touch, term.value(image) - term.value(touch) - float(term.pull(touch) @ (image - touch))
 
     def _touch(self, image: Array) -> Array:
         """Where the slopes are the estimated ones. A norm's power is taken as a multiple of its p-th."""
@@ -184,13 +183,13 @@ class DualEstimates:
                 weights[position] = duals.secant(images[position], pulls[position], tangent)
         return weights
 
-    def minorant(self, images: Images, pulls: list[Array]) -> tuple[list[Array], float]:
-        """Pulls whose linear function lies below f, and by how much at these images."""
-        pulls, shortfall = list(pulls), 0.0
+    def minorant(self, images: Images) -> tuple[dict[int, Array], float]:
+        """By term, where to touch f for a lower bound, and how far that lies below f at these images."""
+        touches, shortfall = {}, 0.0
         for position, duals in self._powers.items():
-            pulls[position], share = duals.tangent(images[position])
+            touches[position], share = duals.tangent(images[position])
             shortfall += share
-        return pulls, max(shortfall, 0.0) if shortfall < np.inf else np.inf
+        return touches, max(shortfall, 0.0) if shortfall < np.inf else np.inf
 
     def is_ripe(self, relative_shortfall: float) -> bool:
         """The shortfall goes with the square of x's error, so its bound waits until x is accurate too."""

@@ -13,8 +13,8 @@ from fwmodel.smooth.elementwise import ClosedRoot, Power
 from fwmodel.smooth.formula import Formula
 from fwmodel.smooth.terms import Term
 from fwmodel.solver.feasibility import clears
-from fwmodel.solver.loop import Ending, Run
 from fwmodel.solver.objective import Objective, Point
+from fwmodel.solver.termination import Ending, Run
 
 
 def has_edges(model: Model) -> bool:

@@ -1,4 +1,4 @@
-"""Side problems that only ask for a point: a start inside f's domain, or proof that no point exists."""
+"""Side problems that only ask for a point: a start inside f's domain."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,29 +15,17 @@ from fwmodel.oracles.transformed import Rescaled
 from fwmodel.smooth.terms import Smooth
 from fwmodel.solver.correctors.choice import choose_corrector
 from fwmodel.solver.equilibration import Equilibration
-from fwmodel.solver.loop import Ending, Run, minimize
+from fwmodel.solver.loop import minimize
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Objective
 from fwmodel.solver.steps import ParameterFree
-from fwmodel.solver.termination import Goal
+from fwmodel.solver.termination import Goal, Run
 
 
 def shortfall(coupling: Coupling, argument: Array, penalty: Array) -> Array:
     """The argument minus its projection onto the coupling's set."""
     return argument - coupling.block.prox(np.zeros(argument.size), argument, penalty).point
-
-
-def is_infeasible(model: Model, equilibration: Equilibration, x: Array, tol: float, monitor: Monitor) -> bool:
-    """Whether the least squared violation over g's domain is certified to be above the tolerance."""
-    couplings = [coupling for coupling in model.couplings if coupling.is_constraint]
-    couplings += [barrier.cone for barrier in model.barriers]
-    sizes = [
-        equilibration.rows(coupling, x, np.maximum(equilibration.first, np.abs(x))) for coupling in couplings
-    ]
-    enough = (0.01 * tol) ** 2
-    run = _approach(model, couplings, sizes, [None] * len(sizes), x, enough, monitor)
-    return run.ending == Ending.CONVERGED and run.point.value - run.gap.size > enough
 
 
 def find_start(model: Model, guess: Array | None, seed: int, monitor: Monitor) -> Array | None:
@@ -181,8 +169,8 @@ def _approach(
         terms.append(EnvelopeTerm.of(coupling, np.zeros(size.size), coupling.block.conform(size**-2.0)))
     objective = Objective(Smooth(tuple(terms), np.zeros(x.size)), model.blocks.domain())
     goal = Goal(lambda point: np.inf if point.value <= enough else 1e-5 * point.value, trusts_local=False)
-    aside = monitor.aside()
-    corrector = choose_corrector("auto", Model(objective.smooth, objective.blocks), aside.is_late)
+    aside = monitor.aside(Model(objective.smooth, objective.blocks))
+    corrector = choose_corrector("auto", aside.model, aside.is_late)
     run = minimize(objective.at(x), ParameterFree(), corrector, goal, aside)
     if aside.interrupted:
         raise KeyboardInterrupt

@@ -8,6 +8,7 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.model import Model
+from fwmodel.solver.settings import SIDE_ITERATIONS
 from fwmodel.solver.steps import Step
 
 
@@ -61,12 +62,34 @@ class Monitor:
         self.interrupted = False
         self._started = time.perf_counter()
         self._step = Step(np.nan)
-        # Observers see x as the model has it, even if the solve runs in other variables.
-        self.to_original: Callable[[Array], Array] = lambda x: x
+        # From the variables that the loop runs in to those that observers read.
+        self.to_observed: Callable[[Array], Array] = lambda x: x
+        # Where the present route gives way to another. Unlike `max_iters`, it does not end the solve.
+        self.budget = np.inf
 
-    def aside(self) -> "Monitor":
+    def begin_route(
+        self, model: Model, to_observed: Callable[[Array], Array], budget: float = np.inf
+    ) -> None:
+        self.model, self.to_observed, self.budget = model, to_observed, self.iterations + budget
+
+    def change_variables(self, to_model: Callable[[Array], Array]) -> None:
+        outer = self.to_observed
+        self.to_observed = lambda x: outer(to_model(x))
+
+    def arrived(self) -> None:
+        """The next record is of a point that a library found, which counts as a whole step."""
+        if len(self.records) > self.iterations:
+            self.stepped(Step(1.0))
+
+    def interrupt(self) -> None:
+        self.interrupted, self.reason = True, "it was interrupted"
+
+    def time_out(self) -> None:
+        self.reason = self.reason or "it reached time_limit"
+
+    def aside(self, model: Model) -> "Monitor":
         """A monitor for a side problem, which shares only the deadline."""
-        return Monitor(Model(self.model.smooth, self.model.blocks), 500, self.deadline, [])
+        return Monitor(model, SIDE_ITERATIONS, self.deadline, [])
 
     def stepped(self, step: Step) -> None:
         self.iterations += 1
@@ -88,7 +111,7 @@ class Monitor:
         )
         self.records.append(record)
         for observer in self.observers:
-            answer = observer(record, self.to_original(x), self.to_original(vertex))
+            answer = observer(record, x, vertex)
             if answer is True or answer is np.True_:
                 self.reason = "the callback asked to stop"
 
@@ -99,5 +122,5 @@ class Monitor:
         if not self.reason and self.iterations >= self.max_iters:
             self.reason = f"it reached max_iters={self.iterations}"
         if not self.reason and self.is_late():
-            self.reason = "it reached time_limit"
-        return bool(self.reason)
+            self.time_out()
+        return bool(self.reason) or self.iterations >= self.budget

@@ -109,6 +109,16 @@ class Point:
     def pulls(self) -> list[Array]:
         return self.objective.smooth.pulls(self.images)
 
+    def pulls_at(self, touches: dict[int, Array]) -> list[Array]:
+        """With some terms, by position, touched at other images."""
+        terms = self.objective.smooth.terms
+        return [terms[at].pull(touches[at]) if at in touches else pull for at, pull in enumerate(self.pulls)]
+
+    def refreshed(self) -> "Point":
+        """With images computed from x, unless their round-off then puts it outside f's domain."""
+        fresh = self if self.is_fresh else self.objective.at(self.x)
+        return fresh if fresh.value < np.inf else self
+
     @cached_property
     def gradient(self) -> Array:
         return self.objective.smooth.gradient(self.pulls)

@@ -1,6 +1,6 @@
-"""A whole solve of a Model: the start, and then the loop or the multipliers."""
+"""A whole solve of a Model by our own oracles: the start, and then the loop or the multipliers."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,125 +9,127 @@ from fwmodel.model import Model
 from fwmodel.solver.correctors.base import Corrector, ProximalCorrector
 from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside, with_closed_roots
 from fwmodel.solver.feasibility import find_start
-from fwmodel.solver.loop import Ending, Run, minimize
+from fwmodel.solver.loop import minimize
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.multipliers.augmented_lagrangian import AugmentedLagrangian
 from fwmodel.solver.objective import Objective, Point
+from fwmodel.solver.proposals import Check, Proposer
+from fwmodel.solver.settings import HOPELESS_START, TIGHTENINGS
 from fwmodel.solver.steps import ParameterFree, StepRule
-from fwmodel.solver.termination import Goal, allowed_gap
-from fwmodel.solver.valleys import has_open_valley, newton_follows_valleys
+from fwmodel.solver.termination import Ending, Goal, Run, allowed_gap, expect_flat_valley
 from fwmodel.solver.whitening import Whitening
 from fwmodel.threads import threads_for
 
 
 @dataclass(frozen=True)
-class Settings:
+class Method:
     rule: StepRule
     corrector: Corrector
     tol: float = 1e-6
     gap_reduction: float | None = None
     seed: int = 0
 
-
-@dataclass(frozen=True)
-class Outcome:
-    """In units of φ. `x` is None if there is no solution. `point` is the solver's own view of x."""
-
-    ending: Ending
-    x: Array | None = None
-    point: Point | None = None
-    value: float = np.nan
-    gap: float = np.nan
-    is_proved: bool = False
-    violation: float = 0.0
-    multipliers: list[Array] = field(default_factory=list)
+    @property
+    def is_default(self) -> bool:
+        """Hints, vertices and a start of the user's choosing belong to the other methods as they are."""
+        return isinstance(self.rule, ParameterFree) and isinstance(self.corrector, ProximalCorrector)
 
 
-def solve_model(model: Model, guess: Array | None, settings: Settings, monitor: Monitor) -> Outcome:
-    """`guess` may be infeasible, and NaN where nothing is known."""
+def solve_model(model: Model, guess: Array | None, method: Method, monitor: Monitor, check: Check) -> None:
+    """Proposes endings until `check` takes one or progress ends. `guess` is NaN where nothing is known."""
     maps = [term.map for term in model.smooth.terms] + [coupling.map for coupling in model.couplings]
     with threads_for(sum(linear_map.blas_cost for linear_map in maps) + model.blocks.cost / 5):
-        # Hints and vertices belong to the user's own variables, so only the default method may change them.
-        is_default = isinstance(settings.rule, ParameterFree) and isinstance(
-            settings.corrector, ProximalCorrector
-        )
-        if is_default and model.is_convex and (change := Whitening.of(model)):
-            return _solve_whitened(model, change, guess, settings, monitor)
-        return _solve(model, guess, settings, monitor)
+        proposer = Proposer(check)
+        if method.is_default and model.is_convex and (change := Whitening.of(model)):
+            monitor.change_variables(change.to_original)
+            model, proposer = change.applied(model), Proposer(check, change.to_original)
+            guess = None if guess is None else change.from_original(guess)
+        start = _start(model, guess, method, monitor)
+        if start is None:
+            check.proves_infeasible()
+        elif model.couplings:
+            tol = method.gap_reduction or method.tol
+            AugmentedLagrangian(start.model, start.objective, start.x, tol, monitor, proposer).solve(
+                method.rule, method.corrector
+            )
+        else:
+            _solve_plain(model, start.objective.at(start.x), method, monitor, proposer)
 
 
-def _solve_whitened(
-    model: Model, change: Whitening, guess: Array | None, settings: Settings, monitor: Monitor
-) -> Outcome:
-    monitor.to_original = change.to_original
-    outcome = _solve(
-        change.applied(model), None if guess is None else change.from_original(guess), settings, monitor
-    )
-    if outcome.point is None:
-        return outcome
-    # Going back rounds x, and the gap must hold at the point that is returned.
-    x = change.to_original(outcome.point.x)
-    value = Objective(model.smooth, model.blocks).at(x).value
-    value += sum(part.block.value(part.argument(x)) for part in model.couplings if not part.is_constraint)
-    gap = outcome.gap + max(value - outcome.value, 0.0)
-    is_zero = outcome.gap > allowed_gap(model.wrapper, settings.tol, outcome.value)
-    is_spoilt = (
-        outcome.ending == Ending.CONVERGED
-        and not is_zero
-        and gap > allowed_gap(model.wrapper, settings.tol, value)
-    )
-    return replace(outcome, ending=Ending.STALLED if is_spoilt else outcome.ending, x=x, value=value, gap=gap)
+@dataclass(frozen=True)
+class Start:
+    model: Model
+    objective: Objective
+    x: Array
 
 
-def _solve(model: Model, guess: Array | None, settings: Settings, monitor: Monitor) -> Outcome:
-    x = find_start(model, guess, settings.seed, monitor)
+def _start(model: Model, guess: Array | None, method: Method, monitor: Monitor) -> Start | None:
+    x = find_start(model, guess, method.seed, monitor)
     if x is None:
-        return Outcome(Ending.INFEASIBLE)
-    model, interior = model if model.is_convex else with_closed_roots(model), None
-    if has_edges(model):
-        interior = x if guess is None else _cold_start(model, x, settings, monitor)
-        if guess is not None and (model.couplings or not model.blocks.has_linear_oracle):
-            x = off_the_edge(model, x, interior)
-    objective = Objective(model.smooth, model.blocks, model.is_convex, interior)
-    tol = settings.gap_reduction or settings.tol
-    if model.couplings:
-        run, residuals = AugmentedLagrangian(model, objective, x, tol, monitor).solve(
-            settings.rule, settings.corrector
-        )
-        value, violation, multipliers = residuals.value, residuals.violation, residuals.multipliers
-        is_binding = residuals.binding_rows(tol)
-    else:
-        run = _solve_plain(model, objective.at(x), settings, monitor)
-        value, violation, multipliers, is_binding = run.point.value, 0.0, [], []
-    is_estimate = run.ending == Ending.CONVERGED and model.is_convex and not run.gap.is_proved
-    if is_estimate and has_open_valley(model, run.point.x, is_binding, tol):
-        if not newton_follows_valleys(model):
-            run = replace(run, ending=Ending.UNCONFIRMED)
-        elif not objective.is_nearly_singular and settings.gap_reduction is None:
-            objective.is_nearly_singular = True  # Newton's steps now pay for the factorization that sees it.
-            run = _solve_plain(model, run.point, settings, monitor)
-            value = run.point.value
-    if run.ending in (Ending.INFEASIBLE, Ending.UNBOUNDED):
-        return Outcome(run.ending)
-    return Outcome(
-        run.ending, run.point.x, run.point, value, run.gap.size, run.gap.is_proved, violation, multipliers
+        return None
+    model, is_unbounded = (
+        model if model.is_convex else with_closed_roots(model),
+        not model.blocks.has_linear_oracle,
+    )
+    cold = x
+    if guess is not None and (has_edges(model) or (is_unbounded and method.is_default)):
+        found = find_start(model, None, method.seed, monitor)
+        cold = x if found is None else found
+        if method.is_default and model.is_convex and _is_hopeless(model, x, cold):
+            x = cold
+        elif model.couplings or is_unbounded:
+            x = off_the_edge(model, x, cold)
+    return Start(
+        model, Objective(model.smooth, model.blocks, model.is_convex, cold if has_edges(model) else None), x
     )
 
 
-def _cold_start(model: Model, warm: Array, settings: Settings, monitor: Monitor) -> Array:
-    cold = find_start(model, None, settings.seed, monitor)
-    return warm if cold is None else cold
+def _is_hopeless(model: Model, warm: Array, cold: Array) -> bool:
+    """Values left by another problem can be so far out that their round-off would spoil the answer."""
+    parts = [*model.smooth.terms, *model.couplings]
+    at_warm, at_cold = (
+        np.array([np.abs(part.map.apply(x) + part.offset).max() for part in parts]) for x in (warm, cold)
+    )
+    return bool(at_cold.any() and at_warm.max() > HOPELESS_START * at_cold.max())
 
 
-def _solve_plain(model: Model, first: Point, settings: Settings, monitor: Monitor) -> Run:
-    tol = settings.tol if settings.gap_reduction is None else 0.0
-    goal = Goal(lambda point: allowed_gap(model.wrapper, tol, point.value), settings.gap_reduction)
+def _solve_plain(model: Model, point: Point, method: Method, monitor: Monitor, proposer: Proposer) -> None:
+    tol, allowed = method.tol if method.gap_reduction is None else 0.0, None
+    goal = Goal(
+        lambda at: allowed_gap(model.wrapper, tol, at.value),
+        method.gap_reduction,
+        is_ray=proposer.propose_ray,
+        is_zero=lambda at, gap, is_idle: (
+            proposer.looks_like_zero(at.value, gap, is_idle) and proposer.propose(at, at.value, gap, None, [])
+        ),
+    )
 
     def run_from(start: Point) -> Run:
-        return minimize(start, settings.rule, settings.corrector, goal, monitor)
+        return minimize(start, method.rule, method.corrector, goal, monitor)
 
-    run = run_from(first)
-    interior = first.objective.interior
-    if run.ending == Ending.STALLED and model.barriers and model.is_convex and interior is not None:
-        return retry_inside(run, first.objective.at(interior), goal.allowed(run.point), run_from)
-    return run
+    for tightening in TIGHTENINGS:
+        run, interior = run_from(point), point.objective.interior
+        if run.ending == Ending.STALLED and model.barriers and model.is_convex and interior is not None:
+            bare = replace(goal, is_ray=None, is_zero=Goal.is_zero)
+            run = retry_inside(
+                run,
+                point.objective.at(interior),
+                goal.allowed(run.point),
+                lambda start, bare=bare: minimize(start, method.rule, method.corrector, bare, monitor),
+            )  # type: ignore[misc]
+        if method.gap_reduction and allowed is None:
+            allowed = method.gap_reduction * run.first_gap
+        if run.ending == Ending.DECIDED or proposer.propose(
+            run.point, run.point.value, run.gap.size, allowed, []
+        ):
+            return
+        if run.ending != Ending.CONVERGED or monitor.must_stop():
+            return
+        # The check saw more than the gap did: carried images had drifted, the duals lag, or a valley is open.
+        point, wanted = (
+            run.point.refreshed(),
+            tightening * min(goal.allowed(run.point) or np.inf, run.gap.size),
+        )
+        goal = replace(goal, allowed=lambda at, wanted=wanted: wanted, gap_reduction=None, least_iterations=1)  # type: ignore[misc]
+        if not run.gap.is_proved:
+            expect_flat_valley(method.corrector, point)

@@ -3,6 +3,51 @@
 None of them decides a status: they change how fast a solve ends, and `verify` decides how it ended.
 """
 
+# The loop and its termination
+
+# Carried images drift by about one rounding a step.
+REFRESH_EVERY = 200
+# The metric costs a few products. Below this cost it is renewed at each step, and above at every few.
+CHEAP_METRIC, METRIC_EVERY = 1e6, 4
+# An iteration makes progress if the gap falls to this share of its least, or φ by this many round-offs.
+PROGRESS, VISIBLE_DECREASE = 0.9, 100
+# A proof is worth waiting for, but not beyond this many iterations without progress.
+IDLE_BEFORE_ESTIMATES = 3
+# When the check rejects a point, the run goes on to these shares of its gap, one after the other.
+TIGHTENINGS = (0.1, 1e-2, 1e-3, 0.0)
+# A value may be zero when it has fallen to the first share of its largest, and then by the second again.
+# If progress has paused, the third is enough.
+ZERO_FALLS = (1e-13, 1e-3, 1e-6)
+# A move is offered as a ray each time that x has grown by these factors. Most runs grow at first.
+RAY_GROWTHS = (10, 10, 10, 10, 1.5)
+# Entries of a ray below this share of the largest are what the bounded part of the move left.
+NEGLIGIBLE_IN_RAY = 1e-11
+# A warm start whose rows are this many times larger than the cold start's is dropped.
+HOPELESS_START = 1e4
+# A side problem gets this many iterations. A certificate needs its duals to many digits.
+SIDE_ITERATIONS, SIDE_TOLERANCE = 500, 1e-9
+
+# General sets
+
+# The library's tolerance as a share of `tol`. Its measures are norms, and the check's go row by row.
+LIBRARY_ACCURACY = 1e-4
+# The size that the answer has for the library, whose tolerances turn absolute below one.
+LIBRARY_SIZE = 10.0
+# A row whose limit is further than this, in the library's units, is scaled down until it is not.
+FARTHEST_LIMIT = 1e4
+# Sweeps of equilibration. The library adds its own.
+EQUILIBRATION_SWEEPS = 8
+# The most multiply-adds spent on an orthogonal basis.
+MOST_WHITENING_WORK = 2e9
+# A rejected answer is refined at these shares of the first move's length. Zero ends the refinement.
+ZOOMS = (1e-2, 1e-5, 0.0)
+# It keeps Newton's model bounded where a loss is flat.
+NEWTON_DAMPING = 1e-10
+# Newton's method takes about ten steps where it works at all.
+MOST_NEWTON_STEPS = 25
+# The shares of a certificate's largest entry below which entries are tried as noise.
+NOISE_LEVELS = (0.0, 1e-9, 1e-6, 1e-3)
+
 # Counted work, in multiply-adds of a dense product. Choices rest on it and never on the clock, so that a
 # solve repeats exactly. The figures are measured times.
 
@@ -182,7 +227,11 @@ SMALL_SHORTFALL, NEGLIGIBLE_SHORTFALL = 1e-6, 1e-11
 # Penalties grow at least geometrically, so a solve that needs more rounds than this has stalled.
 MOST_ROUNDS = 150
 # Convergence is fast at the end, so the violation is driven this far below `tol` when it is cheap.
-POLISH = 1e-3
+POLISH, MOST_POLISHES = 1e-3, 4
+# A round is stuck if it does not halve the residuals. After this many in a row the rows may clash.
+STUCK_BEFORE_FARKAS = 3
+# After this many stuck rounds in a row, or this many rounds that stall, more will not help.
+MOST_STUCK_ROUNDS, MOST_STALLS = 25, 8
 # A round ends when its gap is this multiple of the multipliers' movement. After a Newton step the gap
 # overstates the error by far, so those rounds can start looser.
 LOOSEST, TIGHTEST = 2.0, 0.03

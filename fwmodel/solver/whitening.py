@@ -12,10 +12,10 @@ from scipy.linalg import qr
 
 from fwmodel.arrays import Array, Index, length
 from fwmodel.linear import Dense, LinearMap, Placed, Scaled, Sum
+from fwmodel.linear.collinearity import COLLINEAR, SINGULAR, Design, unit_design
 from fwmodel.model import Coupling, Model
 from fwmodel.oracles.separable import Separable
 from fwmodel.smooth.terms import Term
-from fwmodel.solver.design import COLLINEAR, SINGULAR, Design, parts_of
 from fwmodel.solver.linsys.layout import MOST_COPIED_ENTRIES
 
 CANCELLED = 1e-5
@@ -35,9 +35,13 @@ class Whitening:
     def of(cls, model: Model) -> "Whitening | None":
         """None if the model needs no such change, or if finding it would cost too much."""
         free = _free_entries(model)
-        if sum(part.offset.size for part in parts_of(model)) * free.size > MOST_COPIED_ENTRIES:
+        parts: list[Term | Coupling] = [*model.smooth.terms, *model.couplings]
+        if sum(part.offset.size for part in parts) * free.size > MOST_COPIED_ENTRIES:
             return None
-        if not (design := Design.of(model, free)) or design.entries.size > design.offsets.size:
+        design = unit_design(
+            [(part.map, np.arange(part.offset.size)) for part in parts], free, [part.offset for part in parts]
+        )
+        if not design or design.entries.size > design.offsets.size:
             return None
         is_collinear = not design.is_well_above(COLLINEAR)
         if is_collinear:

@@ -34,12 +34,11 @@ class Assembly:
     order: Index
     readers: list[Reader]
     reports: list[Report]
+    term_slots: list[Index]
 
 
-def assemble(
-    graph: Graph, given: list[tuple[Index, Block]], method: Method, libraries: bool = True
-) -> Assembly:
-    """`given` holds the sets that the user supplied as oracles."""
+def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method, libraries: bool) -> Assembly:
+    """`given` holds the sets that the user supplied as oracles. `libraries` allows those that call one."""
     bounds, groups = collect(graph)
     groups = [drop_redundant(graph, rows, bounds.least, bounds.most) for rows in groups]
     pieces, smooth_rows = constraint_pieces(graph)
@@ -52,7 +51,8 @@ def assemble(
     groups, summands = place_chains(placement, pieces, groups, summands, method)
     if method == Method.ANY:
         pieces = place_elliptope(placement, pieces, groups)
-    pieces, groups = place_polytopes(placement, pieces, groups, method)
+    if libraries:
+        pieces, groups = place_polytopes(placement, pieces, groups, method)
     pieces, groups = _place_sets(placement, pieces, groups)
 
     regularizers = Regularizers(placement, linear)
@@ -92,9 +92,10 @@ def assemble(
     nested = graph.descendants(
         *(summand.node.argument for summand in smooth), *(part.form for part in smooth_rows)
     )
+    terms = joined_quadratics(graph, smooth)
     model = Model(
         Smooth(
-            tuple(map(assembler.term, joined_quadratics(graph, smooth))),
+            tuple(map(assembler.term, terms)),
             linear[order],
             float(graph.objective.offset[0]) + regularizers.constant,
         ),
@@ -108,7 +109,13 @@ def assemble(
     def read_bounds(forces: Forces, values: Array, pulls: Array) -> None:
         bounds.report(forces[Role.BOUNDS], pulls)
 
-    return Assembly(model, order, [read_bounds, *placement.readers], [piece.report for piece in pieces])
+    return Assembly(
+        model,
+        order,
+        [read_bounds, *placement.readers],
+        [piece.report for piece in pieces],
+        [term.node.slots for term in terms],
+    )
 
 
 def _place_sets(

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import Array, Index
 from fwmodel.canon.ir.forms import Form, stack
-from fwmodel.canon.ir.graph import Cone, Graph
+from fwmodel.canon.ir.graph import Cone, Graph, Undo
 from fwmodel.canon.ir.indices import marked, probes
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.canon.ir.ranges import column_bounds, is_linear
@@ -45,22 +45,37 @@ class Domain(NamedTuple):
     order: int = 0
 
 
+class Edge(NamedTuple):
+    """A domain, as the `entries` of the argument that must exceed `least`. The rest is as in Domain."""
+
+    entries: slice
+    is_closed: bool
+    order: int = 0
+    least: float = 0.0
+
+
+def edge_of(node: Node) -> Edge | None:
+    function, everything = node.function, slice(None)
+    if isinstance(function, Log):
+        return Edge(everything, isinstance(function, LogOfFactor), least=-function.shift)
+    if isinstance(function, Power):
+        return Edge(everything, function.p > 0)
+    if isinstance(function, NegativeEntropy | PowerMean | RelativeEntropy):
+        return Edge(everything, True)
+    if isinstance(function, SquareOverLinear):
+        return Edge(slice(1, None, 2), True)
+    if isinstance(function, TraceOf):
+        return Edge(everything, isinstance(function.scalar, NegativeEntropy), function.order)
+    if isinstance(function, MatrixFraction):
+        return Edge(slice(-(function.order**2), None), True, function.order)
+    return None
+
+
 def domain_of(node: Node) -> Domain | None:
     function, argument = node.function, node.argument
-    if isinstance(function, Log):
-        return Domain(argument.shifted(function.shift), isinstance(function, LogOfFactor))
-    if isinstance(function, Power):
-        return Domain(argument, function.p > 0)
-    if isinstance(function, NegativeEntropy | PowerMean | RelativeEntropy):
-        return Domain(argument, True)
-    if isinstance(function, SquareOverLinear):
-        return Domain(argument.take(np.arange(1, argument.size, 2)), True)
-    if isinstance(function, TraceOf):
-        return Domain(argument, isinstance(function.scalar, NegativeEntropy), function.order)
-    if isinstance(function, MatrixFraction):
-        return Domain(
-            argument.take(np.arange(argument.size - function.order**2, argument.size)), True, function.order
-        )
+    if edge := edge_of(node):
+        form = argument.take(np.arange(argument.size)[edge.entries])
+        return Domain(form.shifted(-edge.least) if edge.least else form, edge.is_closed, edge.order)
     if isinstance(function, Formula) and np.isfinite(function.domain).any():
         ends = zip((1.0, -1.0), function.domain)
         return Domain(
@@ -117,10 +132,18 @@ def imply_bounds(graph: Graph, unread: list[Node]) -> None:
             for rows in np.arange(domain.form.size).reshape(-1, domain.order**2):
                 graph.require(Cone.SEMIDEFINITE, *packed_symmetric(domain.form.take(rows), domain.order))
         elif not is_read:
-            require_nonnegative(graph, domain.form)
-        elif not domain.form.products and (domain.form.counts == 1).any():
-            require_nonnegative(graph, domain.form.take(marked(domain.form.counts == 1)))
-            graph.notes["bounds taken from atoms' domains"] += int((domain.form.counts == 1).sum())
+            _require_domain(graph, node, domain, np.arange(domain.form.size))
+        elif not domain.form.products and (rows := marked(domain.form.counts == 1)).size:
+            _require_domain(graph, node, domain, rows)
+            graph.notes["bounds taken from atoms' domains"] += rows.size
+
+
+def _require_domain(graph: Graph, node: Node, domain: Domain, rows: Index) -> None:
+    """At a cone's apex, the multipliers of these rows are part of the cone's dual."""
+    slots = graph.require(Cone.NONPOSITIVE, -domain.form.take(rows))
+    if edge := edge_of(node):
+        own = node.slots[edge.entries][rows]
+        graph.undos.append(Undo(balance=lambda values, pulls: np.subtract.at(pulls, own, pulls[slots])))
 
 
 def is_kept_definite(graph: Graph, form: Form, layout: Symmetric) -> bool:

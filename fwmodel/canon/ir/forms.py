@@ -84,6 +84,19 @@ class Form:
         for linear_map, columns in self.products:
             total[columns] += linear_map.adjoint(pull)
 
+    def row_energy(self, weights: Array) -> Array:
+        """For each row, the sum of its squared coefficients, weighted by column."""
+        total = np.bincount(self.rows, self.vals**2 * weights[self.cols], self.size).astype(float, copy=False)
+        for linear_map, columns in self.products:
+            total += np.maximum(linear_map.row_energy(weights[columns]), 0.0)
+        return total
+
+    def add_column_energy(self, weights: Array, total: Array) -> None:
+        """The same for each column, weighted by row."""
+        np.add.at(total, self.cols, self.vals**2 * weights[self.rows])
+        for linear_map, columns in self.products:
+            total[columns] += np.maximum(linear_map.column_energy(weights), 0.0)
+
     def shifted(self, shift: Array | float) -> "Form":
         return self.with_offset(self.offset + shift)
 

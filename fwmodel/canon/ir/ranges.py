@@ -10,8 +10,10 @@ from fwmodel.canon.ir.graph import UNUSED_SLOT, Condition, Cone, Graph
 from fwmodel.canon.ir.indices import is_distinct, marked, probes
 from fwmodel.errors import Infeasible
 
-# Limits that cross by less than this, relative to their size, are taken to meet.
-SLACK = 1e-9
+# Limits that cross by less than this, relative to their size, are taken to meet. It covers single precision.
+SLACK = 1e-7
+# A row that reads nothing has no size.
+CONSTANT_SLACK = 1e-9
 MOST_WRITTEN_OUT = 20_000_000
 SAMPLED_ROWS = 8
 
@@ -50,7 +52,9 @@ class Ranges:
         crossed = marked((self.least > self.most) | (self.least == np.inf) | (self.most == -np.inf))
         if crossed.size:
             least, most = self.least[crossed], self.most[crossed]
-            apart = ~(least - most < SLACK * (np.abs(least) + np.abs(most)) + 1e-15)
+            apart = ~(
+                least - most < SLACK * np.minimum(np.abs(least) + np.abs(most), 2.0) + _round_off(least)
+            )
             if apart.any():
                 slots = self.slots[:, crossed[apart][0]]
                 labels = [str(graph.label_of(np.array([slot]))) for slot in slots if slot != UNUSED_SLOT]
@@ -78,6 +82,11 @@ class Rows:
 
     def subset(self, rows: Index) -> "Rows":
         return Rows(self.form.take(rows), self.ranges.subset(rows))
+
+
+def _round_off(limits: Array) -> Array:
+    """What arithmetic on numbers of ordinary size leaves in a limit, even in one that should be zero."""
+    return 1e-13 * np.maximum(np.abs(limits), 1.0)
 
 
 def is_linear(graph: Graph, condition: Condition) -> bool:
@@ -125,8 +134,10 @@ def tidy_conditions(graph: Graph) -> None:
     tidied = []
     for condition in graph.conditions:
         if condition.cone == Cone.NONPOSITIVE and not np.isfinite(condition.form.offset).all():
-            if (condition.form.offset == np.inf).any():
-                raise Infeasible(f"no point meets {graph.label_of(condition.slots)}")
+            if (impossible := marked(condition.form.offset == np.inf)).size:
+                tidied.append(
+                    Condition(condition.cone, Form(np.ones(impossible.size)), condition.slots[impossible])
+                )
             condition = condition.subset(marked(np.isfinite(condition.form.offset)))
         if condition.form.products and is_linear(graph, condition):
             condition = _written_out(graph, condition)
@@ -163,7 +174,7 @@ def _written_out(graph: Graph, condition: Condition) -> Condition:
 
 def _check_constant(graph: Graph, condition: Condition) -> None:
     offset = condition.form.offset
-    broken = marked((np.abs(offset) if condition.cone == Cone.ZERO else offset) > SLACK)
+    broken = marked((np.abs(offset) if condition.cone == Cone.ZERO else offset) > CONSTANT_SLACK)
     if broken.size:
         raise Infeasible(f"no point meets {graph.label_of(condition.slots[broken])}")
 
@@ -229,7 +240,7 @@ def drop_redundant(graph: Graph, rows: Rows, lower: Array, upper: Array) -> Rows
             form = rows.form.take(missed).flattened()
             corner = np.where((form.vals > 0) == side, lower[form.cols], upper[form.cols])
             noise = 64 * EPSILON * np.bincount(form.rows, np.abs(form.vals * corner), form.size)
-            missed = missed[miss[missed] > SLACK * np.abs(limit[missed]) + noise + 1e-15]
+            missed = missed[miss[missed] > SLACK * np.abs(limit[missed]) + noise + _round_off(limit[missed])]
         if missed.size:
             raise Infeasible(f"no point within the bounds meets {graph.label_of(ranges.slots[side, missed])}")
     needed = marked((least < ranges.least) | (most > ranges.most))

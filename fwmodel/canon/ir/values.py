@@ -108,6 +108,18 @@ def packed_symmetric(value: Value, order: int) -> tuple[Form, Symmetric]:
     return stack(parts), layout
 
 
+def unpacked_symmetric(packed: Form, layout: Symmetric) -> Value:
+    order, count = layout.rank, layout.above.size
+    diagonal, off = packed.take(np.arange(order)), packed.take(order + np.arange(count)).scaled(1 / ROOT_TWO)
+    real = stack([diagonal, off, off]).spread(
+        np.concatenate([layout.diagonal, layout.above, layout.below]), order**2
+    )
+    if not layout.is_complex:
+        return real
+    off = packed.take(order + count + np.arange(count)).scaled(1 / ROOT_TWO)
+    return Complex(real, stack([off, -off]).spread(np.concatenate([layout.above, layout.below]), order**2))
+
+
 def real_embedding(value: Value, height: int, width: int) -> Form:
     """[[R, −I], [I, R]], which has each eigenvalue of R + iI twice."""
     real, imag = real_part(value), imaginary_part(value)

@@ -1,7 +1,7 @@
 """Variables become columns, with their attributes as conditions. Constants are checked, and never copied."""
 
 from collections.abc import Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from fwmodel.arrays import Array, Index
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Cone, Graph
-from fwmodel.canon.ir.values import Complex, Refused, Value, imaginary_part, real_part
-from fwmodel.oracles.layouts import ROOT_TWO, Symmetric
+from fwmodel.canon.ir.values import Complex, Refused, Value, imaginary_part, real_part, unpacked_symmetric
+from fwmodel.oracles.layouts import Symmetric
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,10 @@ class Unknown:
             flat = flat + 1j * self.value.imag.value(values)
         array = flat.reshape(self.variable.shape)
         return sp.diags_array(array.diagonal()) if self.variable.attributes["diag"] else array
+
+    def read_direction(self, changes: Array) -> Any:
+        """Its part of a direction, which no bound limits."""
+        return replace(self, lower=None, upper=None).read(changes)
 
     def guess(self, values: Array) -> None:
         """Write the Variable's current value, if it has one, into its columns."""
@@ -60,7 +64,7 @@ def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]
     elif is_split:
         layout = Symmetric(variable.shape[0], is_complex=True)
         columns = graph.new_columns(layout.size, family)
-        parts = _unpacked(Form.of(columns), layout)
+        parts = unpacked_symmetric(Form.of(columns), layout)
         value = parts.real + parts.imag
     else:
         places = np.arange(size)
@@ -100,14 +104,14 @@ def _symmetric_matrices(graph: Graph, variable: Any, family: int) -> tuple[Index
         layout, copies = Symmetric(order), 1 if attributes["imag"] else 2
         columns = graph.new_columns(copies * count * layout.size, family)
         parts = [
-            stack([_unpacked(Form.of(one), layout) for one in part])
+            stack([unpacked_symmetric(Form.of(one), layout) for one in part])
             for part in columns.reshape(copies, count, layout.size)
         ]
         return columns, Complex(parts[0] if copies == 2 else Form(np.zeros(variable.size)), parts[-1])
     layout, matrices = Symmetric(order, variable.is_complex()), []
     columns = graph.new_columns(count * layout.size, family)
     for one in columns.reshape(count, layout.size):
-        matrices.append(_unpacked(Form.of(one), layout))
+        matrices.append(unpacked_symmetric(Form.of(one), layout))
         if attributes["PSD"] or attributes["NSD"]:
             graph.require(Cone.SEMIDEFINITE, Form.of(one).scaled(1.0 if attributes["PSD"] else -1.0), layout)
             (graph.lower if attributes["PSD"] else graph.upper)[one[:order]] = 0.0
@@ -130,18 +134,6 @@ def plain_semidefinite(constraints: Sequence[Any]) -> set[int]:
                 and all(value is None or value is False for value in term.attributes.values())
             }
     return found["PSD"] - found["Inequality"]
-
-
-def _unpacked(packed: Form, layout: Symmetric) -> Value:
-    order, count = layout.rank, layout.above.size
-    diagonal, off = packed.take(np.arange(order)), packed.take(order + np.arange(count)).scaled(1 / ROOT_TWO)
-    real = stack([diagonal, off, off]).spread(
-        np.concatenate([layout.diagonal, layout.above, layout.below]), order**2
-    )
-    if not layout.is_complex:
-        return real
-    off = packed.take(order + count + np.arange(count)).scaled(1 / ROOT_TWO)
-    return Complex(real, stack([off, -off]).spread(np.concatenate([layout.above, layout.below]), order**2))
 
 
 def as_constant(value: Any, shape: tuple[int, ...]) -> Value:

@@ -120,9 +120,13 @@ def is_factorable(graph: Graph, node: Node) -> bool:
 
 
 def root_of(graph: Graph, node: Node) -> Form:
-    """For zᵀQz: Rz, where RᵀR = ±Q and R has as few rows as Q's rank."""
-    function = node.function
-    assert isinstance(function, Quadratic)
+    """For zᵀQz: Rz."""
+    assert isinstance(node.function, Quadratic)
+    return node.argument.mapped(Dense(root_matrix(graph, node.function)))
+
+
+def root_matrix(graph: Graph, function: Quadratic) -> Array:
+    """R, where RᵀR = ±Q and R has as few rows as Q's rank."""
 
     def compute() -> Array:
         matrix = function.matrix.to_dense()
@@ -134,6 +138,4 @@ def root_of(graph: Graph, node: Node) -> Form:
         return np.triu(factor[:rank])[:, np.argsort(pivots)] * scale
 
     stored = up_to_transpose(getattr(function.matrix, "matrix", None))
-    return node.argument.mapped(
-        Dense(graph.shelf.recall(f"root of {function.curvature.name}", stored, compute))
-    )
+    return graph.shelf.recall(f"root of {function.curvature.name}", stored, compute)

@@ -8,71 +8,103 @@ from fwmodel.arrays import Array
 from fwmodel.model import Model
 from fwmodel.solver.correctors.base import Corrector, NewtonCorrector
 from fwmodel.solver.equilibration import Equilibration
-from fwmodel.solver.feasibility import is_infeasible
-from fwmodel.solver.loop import Ending, Run, minimize
+from fwmodel.solver.loop import minimize
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.multipliers.residuals import Residuals
 from fwmodel.solver.objective import Objective, Point
-from fwmodel.solver.settings import LOOSEST, MOST_ROUNDS, POLISH, TIGHTEST
+from fwmodel.solver.proposals import Proposer
+from fwmodel.solver.settings import (
+    LOOSEST,
+    MOST_POLISHES,
+    MOST_ROUNDS,
+    MOST_STALLS,
+    MOST_STUCK_ROUNDS,
+    POLISH,
+    STUCK_BEFORE_FARKAS,
+    TIGHTENINGS,
+    TIGHTEST,
+)
 from fwmodel.solver.steps import StepRule
-from fwmodel.solver.termination import Gap, Goal, allowed_gap
-from fwmodel.solver.zero import Zero
+from fwmodel.solver.termination import Ending, Goal, Run, allowed_gap
 
 
 class AugmentedLagrangian:
     """One solve. Each round minimizes the augmented Lagrangian, then moves multipliers and penalties."""
 
-    def __init__(self, model: Model, plain: Objective, x: Array, tol: float, monitor: Monitor) -> None:
+    def __init__(
+        self, model: Model, plain: Objective, x: Array, tol: float, monitor: Monitor, proposer: Proposer
+    ) -> None:
         """`plain` is f + g."""
-        self.model, self.tol, self.monitor = model, tol, monitor
+        self.model, self.tol, self.monitor, self.proposer = model, tol, monitor, proposer
         self.equilibration, self._interior = Equilibration(model, model.couplings, x), plain.interior
         self.penalties = self.equilibration.penalties(plain, x)
         self.multipliers = [np.zeros(penalty.size) for penalty in self.penalties]
         self.floor = plain.floor + sum(coupling.block.floor() for coupling in model.couplings)
         self._residuals = Residuals(self._objective().at(x), model, self.equilibration)
-        self._zero, self._zero_level = Zero(self._residuals.point), 0.0
         self._last_primal, self._looseness = np.full(len(self.multipliers), np.inf), TIGHTEST
-        self._stuck = self._stalls = 0
-        self._may_be_infeasible = model.is_convex
+        self._stuck = self._stalls = self._polishes = 0
+        self._tightenings = iter(TIGHTENINGS)
 
-    def solve(self, rule: StepRule, corrector: Corrector) -> tuple[Run, Residuals]:
-        """The returned gap is between the value with h itself, and the last round's lower bound."""
-        goal = Goal(self._inner_allowed, is_final=self._is_final, trusts_local=False, least_iterations=1)
+    def solve(self, rule: StepRule, corrector: Corrector) -> None:
+        goal = Goal(
+            self._inner_allowed, None, self._is_final, False, 1, self.proposer.propose_ray, self._is_zero
+        )
         self._looseness = LOOSEST if isinstance(corrector, NewtonCorrector) else TIGHTEST
-        start, polishes = self._residuals.point, 0
-        accepted: tuple[Run, Residuals] | None = None
+        start = self._residuals.point
         for _ in range(MOST_ROUNDS):
             before = self.monitor.iterations
             inner = minimize(start, rule, corrector, goal, self.monitor)
             residuals = self._judged(inner.point)
-            if inner.ending == Ending.UNBOUNDED:
-                is_empty = is_infeasible(self.model, self.equilibration, start.x, self.tol, self.monitor)
-                return replace(inner, ending=Ending.INFEASIBLE if is_empty else Ending.UNBOUNDED), residuals
-
-            run = replace(inner, gap=self._whole_gap(inner, residuals))
-            if run.gap.is_met and (not accepted or residuals.violation < accepted[1].violation):
-                accepted = replace(run, ending=Ending.CONVERGED), residuals
-            if accepted:
-                polishes += 1
-                if (
-                    accepted[1].violation <= POLISH * self.tol
-                    or polishes > 4
-                    or run.ending != Ending.CONVERGED
-                ):
-                    return accepted
-            if run.ending == Ending.STOPPED:
-                return run, residuals
-
             self._stuck = self._stuck + 1 if residuals.primal.max() > 0.5 * self._last_primal.max() else 0
-            self._stalls += run.ending == Ending.STALLED
-            if not accepted and self._proves_infeasible(residuals):
-                return replace(run, ending=Ending.INFEASIBLE), residuals
-            if self._stalls > 8 or self._stuck > 25:
+            self._stalls += inner.ending == Ending.STALLED
+            if inner.ending == Ending.DECIDED or self._is_decided(inner, residuals):
+                return
+            if (
+                self.monitor.must_stop()
+                or self._stalls > MOST_STALLS
+                or self._stuck > MOST_STUCK_ROUNDS
+                or not self.tol
+            ):
                 break
             self._update(inner, residuals, self.monitor.iterations - before)
-            start = Point(self._objective(), run.point.x, run.point.images, run.point.is_fresh)
-        return accepted or (replace(run, ending=Ending.STALLED), residuals)
+            start = Point(self._objective(), inner.point.x, inner.point.images, inner.point.is_fresh)
+        self._propose(residuals, inner.gap.size)
+
+    def _is_decided(self, inner: Run, residuals: Residuals) -> bool:
+        is_certified = inner.gap.is_proved or inner.ending == Ending.CONVERGED
+        is_close = self._whole_gap(residuals, inner.gap.size) <= self._allowed(residuals)
+        if is_certified and is_close and residuals.violation <= self.tol:
+            self._polishes += 1
+            is_polished = residuals.violation <= POLISH * self.tol or self._polishes > MOST_POLISHES
+            if is_polished or inner.ending != Ending.CONVERGED:
+                if self._propose(residuals, inner.gap.size):
+                    return True
+                self.tol, self._polishes = self.tol * next(self._tightenings), 0
+            return False
+        if self._stuck == STUCK_BEFORE_FARKAS and residuals.violation > self.tol and self.model.is_convex:
+            return self.proposer.check.proves_infeasible()
+        return self._is_zero(
+            inner.point,
+            inner.gap.size,
+            inner.ending == Ending.STALLED or self._stuck > 1 or not residuals.movement,
+        )
+
+    def _is_zero(self, point: Point, inner_gap: float, is_idle: bool) -> bool:
+        residuals = self._judged(point)
+        is_due = self.proposer.looks_like_zero(
+            residuals.value, self._whole_gap(residuals, inner_gap) if is_idle else 0.0, is_idle
+        )
+        return is_due and self._propose(residuals, inner_gap)
+
+    def _propose(self, residuals: Residuals, inner_gap: float) -> bool:
+        gap = self._whole_gap(residuals, inner_gap)
+        return self.proposer.propose(residuals.point, residuals.value, gap, None, residuals.multipliers)
+
+    def _whole_gap(self, residuals: Residuals, inner_gap: float) -> float:
+        """Between the value with h itself, and the round's lower bound."""
+        gap = min(residuals.value - residuals.point.value + inner_gap, max(residuals.value - self.floor, 0.0))
+        return max(gap, residuals.priced_violation)
 
     def _objective(self) -> Objective:
         model = self.model
@@ -86,8 +118,6 @@ class AugmentedLagrangian:
         return self._residuals
 
     def _allowed(self, residuals: Residuals) -> float:
-        if abs(residuals.value) <= self._zero_level:
-            return self._zero_level
         return allowed_gap(self.model.wrapper, self.tol, residuals.value)
 
     def _inner_allowed(self, point: Point) -> float:
@@ -99,29 +129,6 @@ class AugmentedLagrangian:
     def _is_final(self, point: Point) -> bool:
         residuals = self._judged(point)
         return residuals.excess <= self._allowed(residuals) and residuals.violation <= self.tol
-
-    def _whole_gap(self, inner: Run, residuals: Residuals) -> Gap:
-        size = max(residuals.value - inner.point.value + inner.gap.size, residuals.priced_violation)
-        is_proved = inner.gap.is_proved
-        self._zero.follow(inner.point)
-        self._zero_level = 0.0
-        if self.tol * abs(residuals.value) <= size and residuals.violation <= 1e-9:
-            is_stuck = inner.ending == Ending.STALLED or self._stuck > 1 or not residuals.movement
-            self._zero_level = self._zero.level(inner.point, is_stuck)
-            self._zero_level += residuals.round_off(3e-13 if is_stuck else 3e-14)
-        allowed, headroom = self._allowed(residuals), max(residuals.value - self.floor, 0.0)
-        if headroom < size and (is_proved or headroom <= allowed):
-            size, is_proved = headroom, True
-        is_certified = is_proved or inner.ending == Ending.CONVERGED
-        is_close = max(size, residuals.priced_violation) <= allowed and residuals.violation <= self.tol
-        return Gap(size, is_proved, is_certified and is_close)
-
-    def _proves_infeasible(self, residuals: Residuals) -> bool:
-        """The test is a solve of its own, so it runs once, when the residuals have stopped falling."""
-        if not (self._may_be_infeasible and self._stuck >= 3 and residuals.violation > self.tol):
-            return False
-        self._may_be_infeasible = False
-        return is_infeasible(self.model, self.equilibration, residuals.point.x, self.tol, self.monitor)
 
     def _update(self, inner: Run, residuals: Residuals, iterations: int) -> None:
         primal = residuals.primal

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array, Mask
+from fwmodel.arrays import EPSILON, Array
 from fwmodel.model import Model
 from fwmodel.oracles.separable import Separable
-from fwmodel.solver.equilibration import Equilibration, value_range
+from fwmodel.solver.equilibration import Equilibration
 from fwmodel.solver.feasibility import shortfall
 from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Point
@@ -78,24 +78,3 @@ class Residuals:
     def excess(self) -> float:
         """The part of the gap that no work on the inner problem can remove."""
         return max(self.value - self.point.value, self.priced_violation)
-
-    def binding_rows(self, tol: float) -> list[Mask]:
-        """Of each coupling's map: all rows of a nonsmooth term, and a constraint's rows whose price shows."""
-        found = []
-        for coupling, split, size in zip(self.model.couplings, self.splits, self.sizes):
-            is_binding = np.abs(split.multiplier) * size > tol * abs(self.value)
-            is_binding |= not coupling.is_constraint
-            # An inner function mixes the map's rows, so they bind together.
-            found.append(np.full(coupling.offset.size, is_binding.any()) if coupling.inner else is_binding)
-        return found
-
-    def round_off(self, share: float) -> float:
-        """What h adds to the value if each row is wrong by this share of its size."""
-        total = 0.0
-        for coupling, split, size in zip(self.model.couplings, self.splits, self.sizes):
-            total += share * float(np.abs(split.multiplier) @ size)
-            if not coupling.is_constraint:
-                total += 1.001 * min(
-                    abs(coupling.block.value(split.argument)), share * value_range(coupling, size)
-                )
-        return total

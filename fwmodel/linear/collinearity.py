@@ -1,14 +1,12 @@
 """The columns that read some entries, as one small dense matrix in which collinearity can be measured."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fwmodel.arrays import Array, Index, Mask
-from fwmodel.linear import LinearMap
-from fwmodel.model import Coupling, Model
-from fwmodel.smooth.terms import Term
-from fwmodel.solver.linsys.layout import MOST_COPIED_ENTRIES
+from fwmodel.arrays import Array, Index
+from fwmodel.linear.base import CHUNK_ENTRIES, LinearMap
 
 MOST_WORK = 3e7
 # Singular values at unit columns: below the first there is a valley, and below the second they count as zero.
@@ -23,36 +21,32 @@ class Design(NamedTuple):
     offsets: Array
     norms: Array
 
-    @classmethod
-    def of(cls, model: Model, entries: Index, is_kept: list[Mask] | None = None) -> "Design | None":
-        """For those entries that a row reads; None if too many. `is_kept` masks each coupling's rows."""
-        parts = parts_of(model)
-        rows = [np.arange(part.offset.size) for part in parts]
-        if is_kept:
-            rows[-len(is_kept) :] = map(np.flatnonzero, is_kept)
-        if not (entries.size and (rows := _affordable(rows, entries.size))):
-            return None
-        columns = np.vstack([_block(part.map, chosen, entries) for part, chosen in zip(parts, rows)])
-        offsets = np.concatenate([part.offset[chosen] for part, chosen in zip(parts, rows)])
-        is_used = columns.any(axis=0)
-        columns = columns if is_used.all() else columns[:, is_used]
-        squares = columns**2
-        sizes = np.sqrt(squares @ (1 / squares.sum(axis=0)))
-        is_read = sizes > 0
-        columns, offsets = columns[is_read] / sizes[is_read, None], offsets[is_read] / sizes[is_read]
-        norms = np.linalg.norm(columns, axis=0)
-        if not (norms.size and np.isfinite(norms).all() and norms.all()):
-            return None
-        return cls(entries[is_used], columns / norms, offsets, norms)
-
     def is_well_above(self, level: float) -> bool:
         """A quick test that no singular value is as low as this. It cannot see below 10⁻⁶."""
         height, width = self.columns.shape
         return width <= height and np.linalg.eigvalsh(self.columns.T @ self.columns)[0] > max(level**2, 1e-12)
 
 
-def parts_of(model: Model) -> list[Term | Coupling]:
-    return [*model.smooth.terms, *model.couplings]
+def unit_design(
+    parts: Sequence[tuple[LinearMap, Index]], entries: Index, offsets: Sequence[Array] = ()
+) -> Design | None:
+    """Of these rows of each map, for those entries that a row reads. None if there are too many."""
+    if not (entries.size and (rows := _affordable([chosen for _, chosen in parts], entries.size))):
+        return None
+    columns = np.vstack([_block(part[0], chosen, entries) for part, chosen in zip(parts, rows)])
+    shifts = np.concatenate(
+        [offset[chosen] for offset, chosen in zip(offsets, rows)] or [np.zeros(len(columns))]
+    )
+    is_used = columns.any(axis=0)
+    columns = columns if is_used.all() else columns[:, is_used]
+    squares = columns**2
+    sizes = np.sqrt(squares @ (1 / squares.sum(axis=0)))
+    is_read = sizes > 0
+    columns, shifts = columns[is_read] / sizes[is_read, None], shifts[is_read] / sizes[is_read]
+    norms = np.linalg.norm(columns, axis=0)
+    if not (norms.size and np.isfinite(norms).all() and norms.all()):
+        return None
+    return Design(entries[is_used], columns / norms, shifts, norms)
 
 
 def _affordable(rows: list[Index], width: int) -> list[Index]:
@@ -68,7 +62,7 @@ def _affordable(rows: list[Index], width: int) -> list[Index]:
 
 
 def _block(linear_map: LinearMap, rows: Index, entries: Index) -> Array:
-    step = max(1, MOST_COPIED_ENTRIES // (4 * max(linear_map.shape)))
+    step = max(1, CHUNK_ENTRIES // max(linear_map.shape))
     return np.hstack(
         [linear_map.columns(entries[start : start + step])[rows] for start in range(0, entries.size, step)]
     )

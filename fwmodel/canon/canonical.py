@@ -1,0 +1,167 @@
+"""A compiled problem, and the way back from x to the user's variables and duals."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fwmodel.arrays import Array, Index
+from fwmodel.canon.assembly.assemble import Assembly
+from fwmodel.canon.ir.convexity import faults_of
+from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.ir.kinks import Kinked
+from fwmodel.canon.ir.ranges import Ranges, column_bounds
+from fwmodel.canon.lowering.walk import Lowered
+from fwmodel.canon.presolve.roots import roots_as_norms
+from fwmodel.model import Model
+from fwmodel.oracles.base import Block, Forces
+
+
+@dataclass(frozen=True)
+class Canonical:
+    """`statement` is the graph before presolve, and `lowered.graph` after. They share columns and slots.
+
+    `assembly` is None if presolve found no feasible point, for the reason in `emptiness`.
+    """
+
+    lowered: Lowered
+    statement: Graph
+    given: list[tuple[Index, Block]]
+    assembly: Assembly | None
+    emptiness: str = ""
+
+    @property
+    def model(self) -> Model:
+        assert self.assembly
+        return self.assembly.model
+
+    @cached_property
+    def conic_statement(self) -> Graph:
+        """With the roots that are norms written as such, since cones need each node convex by itself."""
+        if not faults_of(self.statement):
+            return self.statement
+        roots_as_norms(graph := self.statement.copy())
+        return graph
+
+    @property
+    def notes(self) -> list[str]:
+        """What presolve did."""
+        return [f"{what}: {count}" for what, count in self.lowered.graph.notes.items() if count]
+
+    def names(self, entries: slice | Index) -> str:
+        """The Variables that these entries of x belong to."""
+        assert self.assembly
+        families, counts = np.unique(
+            self.lowered.graph.family[self.assembly.order[entries]], return_counts=True
+        )
+        names = []
+        for family, count in zip(families[:4], counts):
+            unknown = self.lowered.unknowns[family] if family >= 0 else None
+            name = unknown.variable.name() if unknown else "auxiliary variables"
+            names.append(
+                name
+                if not unknown or count == unknown.columns.size
+                else f"{count} of {unknown.columns.size} entries of {name}"
+            )
+        return ", ".join(names + [f"and {families.size - 4} more"] * (families.size > 4))
+
+    def guess(self) -> Array | None:
+        """x from the Variables' current values, with NaN where they have none."""
+        assert self.assembly
+        values = np.full(self.lowered.graph.width, np.nan)
+        for unknown in self.lowered.unknowns:
+            unknown.guess(values)
+        for undo in self.lowered.graph.undos:
+            if undo.advance:
+                undo.advance(values)
+        x = values[self.assembly.order]
+        return x if np.isfinite(x).any() else None
+
+    def variables(self, x: Array) -> list[tuple[Any, Any]]:
+        """Each Variable with its value at x."""
+        return self.read_variables(self.columns(x))
+
+    def read_variables(self, values: Array) -> list[tuple[Any, Any]]:
+        return [(unknown.variable, unknown.read(values)) for unknown in self.lowered.unknowns]
+
+    def read_duals(self, graph: Graph, values: Array, pulls: Array) -> list[tuple[Any, Any]]:
+        """Each constraint with its dual value, from the pulls on a statement."""
+        balance(graph, values, pulls := pulls.copy())
+        return [(constraint, read_dual(pulls)) for constraint, read_dual in self.lowered.duals]
+
+    def pulls(
+        self,
+        values: Array,
+        forces: Forces,
+        multipliers: Sequence[Array],
+        slopes: dict[int, Array],
+        needs_all: bool,
+    ) -> Array:
+        """The pulls on the statement. `slopes` are those of f's terms, by position, that are not gradients.
+
+        The check takes the objective's gradients itself, so only a pass or `needs_all` asks for them.
+        """
+        assert self.assembly
+        graph, values = self.lowered.graph, values.copy()
+        by_column = {role: np.zeros(graph.width) for role in forces}
+        for role, force in forces.items():
+            by_column[role][self.assembly.order] = force
+        pulls = np.zeros(graph.slot_count)
+        pulls[0] = 1.0
+        for read in self.assembly.readers:
+            read(by_column, values, pulls)
+        for report, multiplier in zip(self.assembly.reports, multipliers):
+            report(multiplier, values, pulls)
+        if needs_all or graph.undos or graph.curved_conditions():
+            self._pull_through_nodes(values, pulls)
+        for position, slope in slopes.items():
+            pulls[self.assembly.term_slots[position]] = slope
+        balance(graph, values, pulls)
+        return pulls
+
+    @cached_property
+    def _bounds(self) -> Ranges:
+        assert self.assembly
+        bounds = column_bounds(self.lowered.graph).subset(self.assembly.order)
+        for block, where in self.model.blocks:
+            if not block.has_prox:  # Clipping would move the point off a set that the user gave.
+                bounds.least[where], bounds.most[where] = -np.inf, np.inf
+        return bounds
+
+    def columns(self, x: Array) -> Array:
+        assert self.assembly
+        graph = self.lowered.graph
+        values = np.zeros(graph.width)
+        if self.model.couplings:
+            # Multipliers hold some bounds, and only to the tolerance.
+            x = np.minimum(np.maximum(x, self._bounds.least), self._bounds.most)
+        values[self.assembly.order] = x
+        for undo in reversed(graph.undos):
+            if undo.restore:
+                undo.restore(values)
+        return values
+
+    def _pull_through_nodes(self, values: Array, pulls: Array) -> None:
+        """Kinks got their pulls from the solver. Smooth nodes get theirs by the chain rule."""
+        graph = self.lowered.graph
+        for node in graph.descendants(*(node.argument for node in graph.nodes)):
+            node.evaluate(values)
+        weights = np.zeros(graph.width)
+        graph.objective.pull_back(pulls[:1], weights)
+        for condition in graph.conditions:
+            if graph.has_nodes(condition.form):
+                condition.form.pull_back(pulls[condition.slots], weights)
+        for node in reversed(graph.nodes):
+            if not isinstance(node.function, Kinked):
+                pulls[node.slots] = node.pull(values, weights[node.columns])
+                if graph.has_nodes(node.argument):
+                    node.argument.pull_back(pulls[node.slots], weights)
+
+
+def balance(graph: Graph, values: Array, pulls: Array) -> None:
+    """Undo the graph's passes on the pulls."""
+    for undo in reversed(graph.undos):
+        if undo.balance:
+            undo.balance(values, pulls)

@@ -1,0 +1,94 @@
+"""Whether a library's oracle or the method of multipliers goes first, by counted work."""
+
+from typing import NamedTuple
+
+from fwmodel.canon.general.program import own_terms
+from fwmodel.canon.ir.domains import edge_of
+from fwmodel.canon.ir.forms import Form
+from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.ir.kinks import Abs, Largest, OfSpectrum, Pos
+from fwmodel.model import Model
+from fwmodel.oracles.general.libraries import LARGEST_INTERIOR_ORDER, libraries_for
+from fwmodel.oracles.layouts import Symmetric
+from fwmodel.smooth.matrix import MatrixFraction, TraceOf
+from fwmodel.smooth.quadratic import Quadratic
+
+# Work is counted in the multiply-adds of one factorization. Writing out more entries would take gigabytes.
+MOST_ENTRIES, MOST_WORK = 2e7, 1e12
+# Below this, a whole library solve takes less time than the interpreter spends on the multipliers' rounds.
+SMALL_WORK = 2e7
+# Rows of up to this many entries, on average, keep a factorization sparse.
+SPARSE_ROW = 30
+# Sparse data in f beyond this may fill a factorization in, and costs our own route only its products.
+MOST_SPARSE_DATA = 1e5
+# So few multipliers win over a simple set that is so large.
+FEW_MULTIPLIERS, LARGE_SET = 30, 1000
+# Our own route gets this many iterations, and more while they cost less than the library would.
+LEAST_BUDGET, WORK_OF_AN_ITERATION = 60, 1e6
+
+
+class Plan(NamedTuple):
+    """`budget` is the iterations after which our own oracles give way. `library` is the first to be tried."""
+
+    goes_first: bool
+    budget: float
+    library: str
+
+
+def plan_for(graph: Graph, model: Model | None) -> Plan | None:
+    """None if the data cannot be written out. Without a model, presolve has found no feasible point."""
+    shapes = [_shape(form) for form in graph.forms()]
+    for node in graph.nodes:
+        if isinstance(node.function, Quadratic):
+            shapes.append((node.function.matrix.stored_entries, node.function.width))
+    entries = sum(count for count, _ in shapes)
+    if entries > MOST_ENTRIES:
+        return None
+    work = sum(count**2 / side for count, side in shapes) + sum(map(_cone_work, _orders(graph)))
+    if work > MOST_WORK:
+        return None
+    library = libraries_for(_is_polyhedral(graph), max(_orders(graph), default=0))[0]
+    if model is None:
+        return Plan(True, 0, library)
+    multipliers = sum(coupling.block.size for coupling in model.couplings)
+    are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and model.size > LARGE_SET)
+    data = sum(term.map.stored_entries - term.offset.size for term in model.smooth.terms)
+    is_cheap = work <= SMALL_WORK or (work <= SPARSE_ROW * entries and data <= MOST_SPARSE_DATA)
+    return Plan(is_cheap and not are_few, LEAST_BUDGET + work / WORK_OF_AN_ITERATION, library)
+
+
+def _is_polyhedral(graph: Graph) -> bool:
+    own = own_terms(graph)
+    return not _orders(graph) and all(
+        isinstance(node.function, Abs | Pos | Largest) or (node in own and not edge_of(node))
+        for node in graph.nodes
+    )
+
+
+def _shape(form: Form) -> tuple[float, float]:
+    """The entries, and the longer side. A dense matrix takes their square over it to factor."""
+    entries = form.stored_entries
+    width = max((columns.size for _, columns in form.products), default=int(form.counts.max(initial=0)))
+    return entries, max(form.size, width, 1)
+
+
+def _orders(graph: Graph) -> list[int]:
+    """Of the semidefinite cones that the graph would need."""
+    orders = [part.layout.rank * (1 + part.layout.is_complex) for part in graph.conditions if part.layout]
+    for node in graph.nodes:
+        if isinstance(function := node.function, OfSpectrum):
+            layout = function.layout
+            order = layout.rank if isinstance(layout, Symmetric) else layout.height + layout.width
+            orders.append(order * (1 + layout.is_complex))
+        elif isinstance(function, TraceOf | MatrixFraction):
+            orders += [2 * function.order] * node.columns.size
+    return orders
+
+
+def _cone_work(order: int) -> float:
+    """An interior point method factors the cone's whole triangle. SCS takes many eigendecompositions."""
+    return (
+        min((order**2 / 2) ** 3 / 3, 300.0 * order**3)
+        if order > LARGEST_INTERIOR_ORDER
+        else (order**2 / 2) ** 3 / 3
+    )

@@ -1,0 +1,1 @@
+"""Any polyhedron or cone, with a library's oracle."""

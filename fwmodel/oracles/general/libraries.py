@@ -1,0 +1,158 @@
+"""The libraries that minimize ½·xᵀHx + ⟨cost, x⟩ over a general set. docs/method.md compares them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from fwmodel.arrays import Array
+from fwmodel.deadline import seconds_left
+from fwmodel.linear.structured import BLAS3_SPEEDUP
+from fwmodel.oracles.general.sets import Answer, Finding, GeneralSet
+
+Library = Callable[[GeneralSet, sp.csc_array, Array, float], Answer]
+# An interior point method factors a dense block of a cone's triangle, squared: order⁶. SCS takes order³.
+LARGEST_INTERIOR_ORDER = 30
+# With this share of its entries filled, a program is quicker to factor as a dense one.
+DENSE_SHARE = 0.2
+# PIQP has no time limit and cannot be left running. Under ours, it gets only factorizations that are this
+# small for each second left, which allows for thirty of them.
+PIQP_WORK_PER_SECOND = 1e8
+
+
+def libraries_for(is_polyhedral: bool, largest: int) -> list[str]:
+    """Those that apply, the quickest first. `largest` is the highest order of a semidefinite cone."""
+    if is_polyhedral:
+        return ["PIQP", "Clarabel"]
+    if largest > 4 * LARGEST_INTERIOR_ORDER:
+        return ["SCS"]
+    return ["SCS", "Clarabel"] if largest > LARGEST_INTERIOR_ORDER else ["Clarabel"]
+
+
+def _clarabel(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: float) -> Answer:
+    import clarabel
+
+    cones = region.cones
+    listed = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonnegative)]
+    listed += map(clarabel.SecondOrderConeT, cones.second_order)
+    listed += map(clarabel.PSDTriangleConeT, cones.semidefinite)
+    listed += [clarabel.ExponentialConeT() for _ in range(cones.exponential)]
+    listed += map(clarabel.PowerConeT, cones.powers)
+    rows, start = np.arange(region.offset.size), cones.linear + sum(cones.second_order)
+    for order in cones.semidefinite:  # Clarabel reads the triangle by columns.
+        by_columns = np.lexsort(np.triu_indices(order))
+        rows[start : start + by_columns.size] = start + by_columns
+        start += by_columns.size
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.time_limit, settings.max_threads = False, seconds_left(), 1
+    settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
+    settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-11
+    settings.presolve_enable = settings.chordal_decomposition_enable = False
+    matrix = sp.csc_array(-(region.matrix[rows] if cones.semidefinite else region.matrix))
+    try:
+        solver = clarabel.DefaultSolver(
+            sp.triu(hessian, format="csc"), cost, matrix, region.offset[rows], listed, settings
+        )
+        solution = solver.solve()
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # Rust's failures are not Exceptions.
+            raise
+        return Answer(Finding.NOTHING, 0 * cost, 0 * region.offset)
+    status, duals = str(solution.status), np.empty(rows.size)
+    duals[rows] = solution.z
+    finding = (
+        Finding.EMPTY
+        if "PrimalInfeasible" in status
+        else Finding.RAY
+        if "DualInfeasible" in status
+        else Finding.MINIMUM
+    )
+    return Answer(finding, np.array(solution.x), duals)
+
+
+def _piqp(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: float) -> Answer:
+    """It gives no certificates, so it finds a minimum or nothing."""
+    import piqp
+
+    matrix, offset, equal = region.matrix, region.offset, region.cones.zero
+    # Bounds cost it no row. Of several on one side of an entry, the tightest serves.
+    single = equal + np.flatnonzero(np.diff(matrix.indptr)[equal:] == 1)
+    columns, scales = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
+    order = np.argsort(offset[single] / np.abs(scales))[::-1]
+    chosen = np.full((2, cost.size), -1)
+    chosen[(scales < 0)[order].astype(int), columns[order]] = order
+    ends = np.append(-offset[single] / scales, 0.0)[chosen]
+    lower, upper = np.where(chosen < 0, [[-np.inf], [np.inf]], ends)
+    if (lower > upper).any():
+        return Answer(Finding.NOTHING, 0 * cost, 0 * offset)
+    rows = np.setdiff1d(np.arange(equal, offset.size), single, assume_unique=True)
+    parts = [hessian, matrix[:equal], matrix[rows]]
+    is_dense = sum(part.nnz for part in parts) > DENSE_SHARE * cost.size * (cost.size + equal + rows.size)
+    if seconds_left() < np.inf and _factoring_work(parts, is_dense) > PIQP_WORK_PER_SECOND * seconds_left():
+        return Answer(Finding.NOTHING, 0 * cost, 0 * offset)
+    solver = piqp.DenseSolver() if is_dense else piqp.SparseSolver()
+    square, equalities, inequalities = (
+        part.toarray(order="F") if is_dense else sp.csc_matrix(part) for part in parts
+    )
+    settings = solver.settings
+    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = (
+        accuracy
+    )
+    settings.max_iter = 100
+    solver.setup(square, cost, equalities, -offset[:equal], inequalities, -offset[rows], None, lower, upper)
+    is_near = solver.solve() == piqp.PIQP_SOLVED or solver.result.info.primal_res_rel < 1e-7
+    result, duals = solver.result, np.zeros(offset.size)
+    duals[:equal], duals[rows] = -result.y, result.z_l
+    for side, prices in zip(chosen, (result.z_bl, result.z_bu)):
+        duals[single[side[side >= 0]]] = prices[side >= 0] / np.abs(scales[side[side >= 0]])
+    return Answer(Finding.MINIMUM if is_near else Finding.NOTHING, np.array(result.x), duals)
+
+
+def _factoring_work(parts: list[Any], is_dense: bool) -> float:
+    """An upper bound for a sparse program, from the envelope of a banded order with the long rows last."""
+    rows, size = sp.vstack(parts[1:], format="csr"), parts[0].shape[0]
+    if is_dense:
+        return size**2 * (size + rows.shape[0]) / BLAS3_SPEEDUP
+    if (order := size + rows.shape[0]) ** 3 <= PIQP_WORK_PER_SECOND:
+        return order**3 / 3
+    system = sp.csr_array(sp.block_array([[parts[0], rows.T], [rows, None]]) + sp.eye_array(order))
+    is_short = np.diff(system.indptr) <= 3 * order**0.5
+    system = system[is_short][:, is_short]
+    place = np.argsort(reverse_cuthill_mckee(system, symmetric_mode=True))
+    widths = place - np.minimum.reduceat(place[system.indices], system.indptr[:-1]) if place.size else place
+    return float(((widths + (long := order - place.size)) ** 2.0).sum() + long**3 / 3)
+
+
+def _scs(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: float) -> Answer:
+    import scs
+
+    cones, seconds = region.cones, seconds_left()
+    listed = {"z": cones.zero, "l": cones.nonnegative, "q": cones.second_order, "s": cones.semidefinite}
+    listed |= {"ep": cones.exponential, "p": cones.powers}
+    data = {
+        "P": sp.triu(hessian, format="csc"),
+        "A": sp.csc_array(-region.matrix),
+        "b": region.offset,
+        "c": cost,
+    }
+    limit = max(seconds, 1e-3) if seconds < np.inf else 0.0
+    solution = scs.SCS(
+        data,
+        listed,
+        verbose=False,
+        eps_abs=accuracy,
+        eps_rel=accuracy,
+        eps_infeas=1e-10,
+        max_iters=5000,
+        time_limit_secs=limit,
+    ).solve()
+    status = solution["info"]["status"]
+    finding = (
+        Finding.EMPTY if "infeasible" in status else Finding.RAY if "unbounded" in status else Finding.MINIMUM
+    )
+    return Answer(finding, np.nan_to_num(solution["x"]), np.nan_to_num(solution["y"]))
+
+
+LIBRARIES: dict[str, Library] = {"Clarabel": _clarabel, "PIQP": _piqp, "SCS": _scs}

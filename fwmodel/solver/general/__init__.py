@@ -1,0 +1,1 @@
+"""The loop over a general set, whose oracle is a library's."""

@@ -1,0 +1,150 @@
+"""A whole solve over a general set."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from fwmodel.arrays import Array
+from fwmodel.model import Model
+from fwmodel.oracles.general.libraries import libraries_for
+from fwmodel.oracles.general.sets import Finding, GeneralSet
+from fwmodel.solver.certificate import Linearization
+from fwmodel.solver.correctors.base import Corrector
+from fwmodel.solver.general.oracle import LibraryOracle, Proposal
+from fwmodel.solver.general.scaling import equilibrated, least_squares_move, unscaled, whitened
+from fwmodel.solver.loop import minimize
+from fwmodel.solver.monitor import Monitor
+from fwmodel.solver.objective import Objective, Point
+from fwmodel.solver.segment import Segment
+from fwmodel.solver.settings import LIBRARY_ACCURACY, MOST_NEWTON_STEPS, NOISE_LEVELS, ZOOMS
+from fwmodel.solver.steps import Exact, ParameterFree
+from fwmodel.solver.termination import Goal
+
+
+class GeneralCheck(Protocol):
+    """Each method says whether the status is now decided."""
+
+    def accepts(self, library: str, x: Array, duals: Array, slopes: list[Array]) -> bool: ...
+
+    def accepts_farkas(self, library: str, x: Array, duals: Array) -> bool: ...
+
+    def accepts_ray(self, library: str, x: Array, direction: Array) -> bool: ...
+
+
+def solve_general(
+    model: Model, tol: float, monitor: Monitor, check: GeneralCheck, is_last: bool, doubts_feasibility: bool
+) -> None:
+    """Proposes endings until `check` takes one. Unless `is_last`, only the likeliest scaling is tried."""
+    for oracle, start in _attempts(model, tol):
+        solve = _Attempt(oracle, tol, monitor, check)
+        if (
+            monitor.must_stop()
+            or (doubts_feasibility and solve.finds_empty(start))
+            or solve.decides(start)
+            or not is_last
+        ):
+            return
+        doubts_feasibility = False
+
+
+def _attempts(model: Model, tol: float) -> Iterator[tuple[LibraryOracle, Point]]:
+    """The oracles to try, the likeliest first, each with the point around which it starts."""
+    (region,) = model.blocks.blocks
+    assert isinstance(region, GeneralSet)
+    origin = Objective(model.smooth, model.blocks).at(np.zeros(region.size))
+    if not (origin.value < np.inf and np.isfinite(origin.gradient).all()):
+        return
+    libraries = libraries_for(region.cones.is_polyhedral, max(region.cones.semidefinite, default=0))
+    scaling = equilibrated(origin, region)
+    oracle = LibraryOracle(region, scaling, libraries[0], max(LIBRARY_ACCURACY * min(tol, 1e-6), 1e-14))
+    for library in libraries:
+        yield replace(oracle, library=library), origin
+    oracle = replace(oracle, library=libraries[-1])
+    scaling = whitened(origin, region) or scaling
+    centre = origin.objective.at(least_squares_move(origin, region, scaling))
+    if centre.value < np.inf:
+        yield replace(oracle, scaling=scaling), centre
+    yield replace(oracle, scaling=unscaled(origin, region), is_raw=True), origin
+
+
+class _Attempt:
+    def __init__(self, oracle: LibraryOracle, tol: float, monitor: Monitor, check: GeneralCheck) -> None:
+        self.oracle, self.tol, self.monitor, self.check = oracle, tol, monitor, check
+
+    def finds_empty(self, start: Point) -> bool:
+        """Without f the program may be far smaller."""
+        proposal = self.oracle(start, has_objective=False)
+        return proposal.finding == Finding.EMPTY and self._propose(start, proposal)
+
+    def decides(self, point: Point) -> bool:
+        """A quadratic f is its own model, so the oracle's first answer is the minimum, but for round-off."""
+        proposal = self.oracle(point)
+        reach = proposal.reach
+        if proposal.finding == Finding.MINIMUM and not point.objective.is_quadratic:
+            point, proposal = self._descend(point.objective.at(proposal.x), proposal)
+        for zoom in ZOOMS:  # Iterative refinement: the same program around the answer, in a finer unit.
+            if self._propose(point, proposal):
+                return True
+            point = point.objective.at(proposal.x)
+            if (
+                not zoom
+                or proposal.finding != Finding.MINIMUM
+                or point.value == np.inf
+                or self.monitor.must_stop()
+            ):
+                break
+            proposal = self.oracle(point, zoom * reach)
+        return False
+
+    def _descend(self, start: Point, first: Proposal) -> tuple[Point, Proposal]:
+        """The loop, with the strongly convex term of the paper's oracle in the metric of f's Hessian."""
+        last, calls = (start, first), 0
+
+        def oracle(point: Point) -> Linearization:
+            nonlocal last, calls
+            last, calls = (point, proposal := self.oracle(point, first.reach)), calls + 1
+            goes_on = proposal.finding == Finding.MINIMUM and calls < MOST_NEWTON_STEPS
+            descent = max(float(point.gradient @ (point.x - proposal.x)), 0.0) if goes_on else 0.0
+            return Linearization(proposal.x, descent, np.inf, descent, descent, point.gradient)
+
+        if start.value < np.inf and np.isfinite(start.gradient).all():
+            self.monitor.arrived()
+            goal = Goal(lambda point: self.oracle.accuracy * 10 * abs(point.value))
+            minimize(start, ParameterFree(), _LineSearch(self.monitor.is_late), goal, self.monitor, oracle)
+        return last
+
+    def _propose(self, point: Point, proposal: Proposal) -> bool:
+        check, library = self.check, self.oracle.library
+        if proposal.finding == Finding.RAY:
+            return any(
+                check.accepts_ray(library, point.x, ray)
+                for ray in self.oracle.purified_rays(point, proposal.x)
+            ) and self._finds_point(point)
+        if proposal.finding == Finding.EMPTY:
+            sizes = np.abs(proposal.scaled_duals)
+            masks = {
+                (sizes > level * sizes.max()).tobytes(): sizes > level * sizes.max() for level in NOISE_LEVELS
+            }
+            return any(
+                check.accepts_farkas(library, point.x, self.oracle.purified_duals(proposal, kept))
+                for kept in masks.values()
+            )
+        return proposal.finding == Finding.MINIMUM and check.accepts(
+            library, proposal.x, proposal.duals, proposal.slopes
+        )
+
+    def _finds_point(self, start: Point) -> bool:
+        """A ray has verified. The status is `unbounded` if the set has a point, and else `infeasible`."""
+        proposal = self.oracle(start, has_objective=False)
+        return proposal.finding != Finding.RAY and self._propose(start, proposal)
+
+
+class _LineSearch(Corrector):
+    """The paper's step goes at most half way to a Newton point. This goes as far as f keeps falling."""
+
+    patience = 3
+
+    def propose(self, segment: Segment, stepped: Point) -> Point | None:
+        return segment.point(Exact()(segment)) if segment.gap > 0 else None

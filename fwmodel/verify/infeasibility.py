@@ -1,0 +1,69 @@
+"""Whether duals prove that no point is feasible: Farkas's lemma, and Motzkin's where a domain is open."""
+
+import numpy as np
+
+from fwmodel.arrays import Array
+from fwmodel.canon.ir.domains import edge_of
+from fwmodel.canon.ir.forms import Form
+from fwmodel.verify.allowances import FORGIVEN, ROUND_OFF
+from fwmodel.verify.enclosure import stated_box
+from fwmodel.verify.evaluation import Evaluation
+from fwmodel.verify.lagrangian import Lagrangian
+from fwmodel.verify.optimality import Question
+from fwmodel.verify.valleys import valley_residual
+
+# The share of its terms that each entry of the certificate's residual may keep.
+LARGEST_RESIDUAL = 1e-8
+# Data in single precision is off by up to 6e-8 of itself. Rows that clash by less do not prove anything.
+SINGLE_PRECISION = 1e-7
+
+
+def check_infeasibility(question: Question, values: Array, offered: Array) -> Array | None:
+    """The certificate by slot, if it verifies. `values` is any point, best one near where the rows clash."""
+    graph = question.graph
+    point = Evaluation(graph, values, 0.0)
+    for node in graph.nodes:
+        if not np.isfinite(point.values[node.columns]).all():
+            point.pretend_inside(node)
+    lagrangian = Lagrangian(point, np.append(0.0, offered[1:]), False)
+    if not (np.isfinite(lagrangian.residual).all() and np.isfinite(lagrangian.slack) and lagrangian.terms):
+        return None
+    x, residual = point.values, lagrangian.residual.copy()
+    # At every feasible u: 0 ≥ margin + ⟨residual, u − x⟩.
+    margin = -lagrangian.slack
+    for columns, block in question.given_sets:
+        margin += float(residual[columns] @ (block.minimize_linear(residual[columns]) - x[columns]))
+        residual[columns] = 0.0
+    lower, upper = stated_box(graph)
+    is_small = np.abs(residual) <= LARGEST_RESIDUAL * lagrangian.magnitudes
+    ends = np.where(is_small | (residual == 0), x, np.where(residual > 0, lower, upper))
+    margin += float(residual @ (ends - x))
+    terms = [(form, np.abs(pulls)) for form, pulls in lagrangian.terms]
+    rows = sum(float(pulls @ np.abs(form.value(x))) for form, pulls in terms)
+    round_off = sum(float(pulls @ point.round_off.of(form)) for form, pulls in terms)
+    slip = np.max(np.abs(residual) / lagrangian.magnitudes, where=is_small & (residual != 0), initial=0.0)
+    doubt = round_off + 10 * slip * rows
+    rounded = min(SINGLE_PRECISION, question.tol) * sum(float(pulls @ _limits(form)) for form, pulls in terms)
+    is_proved = margin > doubt + rounded or (margin >= -doubt and _presses_an_open_edge(lagrangian))
+    is_open = is_small.copy()
+    is_open[question.given] = False
+    if is_proved and valley_residual(lagrangian, is_open, ROUND_OFF * rows) <= FORGIVEN:
+        return lagrangian.pulls
+    return None
+
+
+def _limits(form: Form) -> Array:
+    """The sizes of the rows' limits, but no larger than the rows: an offset excuses nothing."""
+    return np.minimum(np.abs(form.offset), np.sqrt(form.row_energy(np.ones(form.columns.max(initial=0) + 1))))
+
+
+def _presses_an_open_edge(lagrangian: Lagrangian) -> bool:
+    """log x needs x > 0, so a price on that edge makes the inequality strict."""
+    for node, weights in lagrangian.weights.items():
+        edge = edge_of(node)
+        if edge and not edge.is_closed and not weights.any():
+            share = np.zeros(lagrangian.residual.size)
+            node.argument.add_column_energy(lagrangian.pulls[node.slots] ** 2, share)
+            if (np.sqrt(share) > FORGIVEN * lagrangian.magnitudes.max()).any():
+                return True
+    return False

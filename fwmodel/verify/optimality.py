@@ -1,0 +1,231 @@
+"""Whether a point and its duals are optimal."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from fwmodel.arrays import EPSILON, Array, Index, length
+from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.ir.kinks import Kinked
+from fwmodel.oracles.base import Block
+from fwmodel.verify.allowances import (
+    COARSEST_VALUE,
+    FORGIVEN,
+    RESOLUTION,
+    ROUND_OFF,
+    SMALLEST_ENTRY,
+)
+from fwmodel.verify.enclosure import enclosure, stated_box
+from fwmodel.verify.evaluation import Evaluation, Spread
+from fwmodel.verify.lagrangian import Lagrangian
+from fwmodel.verify.oracle_bound import Tangents, oracle_bound
+from fwmodel.verify.valleys import valley_residual
+
+
+@dataclass(frozen=True)
+class Question:
+    """`graph` is the problem before presolve. `given_sets` are the user's oracles, with their columns."""
+
+    graph: Graph
+    tol: float
+    is_convex: bool = True
+    given_sets: list[tuple[Index, Block]] = field(default_factory=list)
+
+    @property
+    def given(self) -> Index:
+        return np.concatenate([np.zeros(0, dtype=np.int64), *(columns for columns, _ in self.given_sets)])
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A point by column, and duals by slot, that the solver proposes.
+
+    `gap` is the solver's own estimate, which can deny `optimal` but never grant it. `allowed` is the gap that
+    `gap_reduction` asks for. Without `tangents`, a bound is sought from the duals and a box around the set.
+    """
+
+    values: Array
+    pulls: Array
+    gap: float = 0.0
+    allowed: float | None = None
+    tangents: Tangents | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Of the objective to minimize. `failure` names the first test that fails, and is empty if none does."""
+
+    value: float
+    gap: float
+    bound: float | None
+    violation: float
+    pulls: Array
+    failure: str
+    is_zero: bool = False
+
+    @property
+    def is_optimal(self) -> bool:
+        return not self.failure
+
+
+def check_optimality(question: Question, candidate: Candidate) -> Verdict:
+    return _Test(question, candidate).verdict()
+
+
+class _Test:
+    def __init__(self, question: Question, candidate: Candidate) -> None:
+        self.question, self.candidate, self.graph = question, candidate, question.graph
+        self.point = Evaluation(question.graph, candidate.values, question.tol)
+        self.value, self.tol = self.point.value, question.tol
+        self.allowed = self.tol * abs(self.value)
+        if candidate.allowed is not None:
+            self.allowed = candidate.allowed
+            self.tol = (
+                float(np.clip(self.allowed / np.float64(abs(self.value)), self.tol, 1.0))
+                if self.value
+                else self.tol
+            )
+
+    def verdict(self) -> Verdict:
+        violation, candidate = self.point.violation, self.candidate
+        if violation == np.inf:
+            return Verdict(
+                self.value, np.inf, None, violation, candidate.pulls, "the point is outside an atom's domain"
+            )
+        bound = (
+            oracle_bound(candidate.tangents) if candidate.tangents and self.question.is_convex else -np.inf
+        )
+        verdict = self._at_the_floor() or self._within_allowed(bound)
+        if verdict.failure and violation <= self.question.tol and self.allowed < self.zero >= abs(self.value):
+            self.allowed = self.zero
+            again = self._at_the_floor() or self._within_allowed(bound)
+            return replace(again, is_zero=True) if again.is_optimal else verdict
+        return verdict
+
+    def _at_the_floor(self) -> Verdict | None:
+        """An objective at the least that its atoms can be needs no constraint to hold it there."""
+        graph, violation = self.graph, self.point.violation
+        if violation > self.question.tol or graph.owner[graph.objective.cols].min(initial=0) < 0:
+            return None
+        floor = min(float(graph.interval(graph.objective)[0][0]), self.value)
+        if self.value - floor > self.allowed:
+            return None
+        return Verdict(self.value, self.value - floor, floor, violation, np.zeros(graph.slot_count), "")
+
+    def _within_allowed(self, bound: float) -> Verdict:
+        value, pulls = self.value, self.candidate.pulls
+        if not self.graph.conditions and not self.point.violation and abs(value - bound) <= self.allowed:
+            return Verdict(value, max(value - bound, 0.0), min(bound, value), 0.0, pulls, "")
+        first = Lagrangian(self.point, pulls, by_tangents=True)
+        verdict = self._with(first, bound)
+        smooth = [node for node in self.graph.nodes if not isinstance(node.function, Kinked)]
+        if (
+            verdict.is_optimal
+            or verdict.violation > self.question.tol
+            or self.point.in_conditions.issuperset(smooth)
+        ):
+            return verdict
+        # Where a slope turns faster than x's digits can show, the duals' own slopes give the better tangents.
+        second = Lagrangian(self.point, pulls, by_tangents=False)
+        for lagrangian in (lambda: second, second.with_residual_absorbed):
+            if (other := self._with(lagrangian(), bound)).is_optimal:
+                return other
+            verdict = min(verdict, other, key=lambda each: each.gap)
+        return verdict
+
+    def _with(self, lagrangian: Lagrangian, bound: float) -> Verdict:
+        value, violation, allowed = self.value, self.point.violation, self.allowed
+        if not (np.isfinite(lagrangian.residual).all() and np.isfinite(lagrangian.slack)):
+            return Verdict(value, np.inf, None, violation, self.candidate.pulls, "a slope is infinite")
+        if self.question.is_convex and not self.candidate.tangents:
+            bound = self._box_bound(lagrangian)
+        gain, rough = max(lagrangian.gain, -lagrangian.slack), allowed / self.tol**0.5
+        if bound - value > gain + rough:  # The model that gave the bound is not this problem.
+            bound = -np.inf
+        gap = max(abs(value - bound), gain)
+        if not self.question.is_convex:
+            gap = max(self.candidate.gap, gain)
+            failure = "the gap is too large" if gap > allowed else ""
+        elif gap <= allowed:
+            # A proved gap is of second order in x's error, and the duals are of first order.
+            is_poor = self._estimate(lagrangian, self.tol**0.5, rough, is_proved=True) > rough
+            failure = "the duals are not optimal" if is_poor else ""
+        else:
+            estimate, failure = self._unproved(lagrangian, gain, allowed)
+            if not failure or bound == -np.inf:
+                gap, bound = estimate, -np.inf
+        if violation > self.question.tol:
+            failure = "a constraint is violated"
+        proved = None if bound == -np.inf else bound if violation else min(bound, value)
+        return Verdict(value, gap, proved, violation, lagrangian.pulls, failure)
+
+    def _unproved(self, lagrangian: Lagrangian, gain: float, allowed: float) -> tuple[float, str]:
+        """The estimated gap, and the test that fails."""
+        resolution = RESOLUTION * length(lagrangian.magnitudes * self.point.values)
+        coarsest = max(COARSEST_VALUE * abs(self.value), allowed)
+        allowed += min(resolution, coarsest)
+        estimate = self._estimate(lagrangian, max(FORGIVEN * self.tol, ROUND_OFF), allowed)
+        gap = max(estimate, gain, self.candidate.gap)
+        if not gap <= allowed:
+            return gap, "the gap is too large"
+        if resolution > 4 * coarsest:
+            return resolution, "round-off in the value is too large"
+        is_open = np.ones(self.graph.width, dtype=bool)
+        is_open[self.question.given] = False
+        if valley_residual(lagrangian, is_open, FORGIVEN * allowed) > self.tol**0.5:
+            return gap, "the objective still falls along nearly collinear columns"
+        return gap, ""
+
+    def _estimate(
+        self, lagrangian: Lagrangian, forgiven: float, enough: float, is_proved: bool = False
+    ) -> float:
+        """Complementarity, plus what the residual is worth. Each stage costs more, and can only lower it."""
+        x, sizes = self.point.values, np.abs(lagrangian.residual)
+        sizes[self.question.given] = 0.0
+        reach = np.minimum(self._room(lagrangian, *stated_box(self.graph)), np.maximum(np.abs(x), 1.0))
+        slack = max(lagrangian.slack, 0.0)
+        if (estimate := slack + float(sizes @ reach)) <= enough:
+            return estimate
+        sizes = np.maximum(sizes - forgiven * lagrangian.magnitudes, 0.0)
+        if (estimate := slack + float(sizes @ reach)) <= enough:
+            return estimate
+        steady, whole = lagrangian.curvatures
+        sizes = np.maximum(sizes - RESOLUTION * np.sqrt(whole) * length(np.sqrt(whole) * x), 0.0)
+        if is_proved or self.candidate.tangents:
+            # Our own gap has been probed along Newton's direction. A library's has not, and may lie on a ray.
+            reach = np.fmin(reach, sizes / (whole if is_proved else steady))
+        return slack + float(sizes @ reach)
+
+    def _room(self, lagrangian: Lagrangian, lower: Array, upper: Array) -> Array:
+        """How far each column can move the way that the residual draws it."""
+        x, residual = self.point.values, lagrangian.residual
+        return np.where(residual > 0, x - lower, np.where(residual < 0, upper - x, 0.0)).clip(min=0.0)
+
+    def _box_bound(self, lagrangian: Lagrangian) -> float:
+        box = enclosure(self.graph, self.value)
+        worth = float(np.abs(lagrangian.residual) @ self._room(lagrangian, *box))
+        return min(self.value - lagrangian.slack - worth, self.value) if worth < np.inf else -np.inf
+
+    @cached_property
+    def zero(self) -> float:
+        """The size up to which the objective is zero: what changes too small to count would do to it."""
+        point, objective = self.point, self.graph.objective
+        sizes, energies, offset = np.abs(point.values), np.zeros(point.values.size), 1.0
+        for node in self.graph.nodes:
+            node.argument.add_column_energy(np.ones(node.slots.size), energies)
+            offset = max(offset, float(np.abs(node.argument.offset).max()))
+        # Neither huge coefficients nor a drift along a null direction may make such a move large for an atom.
+        share, unit = FORGIVEN * min(self.tol, 1e-6), energies**-0.5
+        small = share * np.minimum(np.clip(sizes, SMALLEST_ENTRY**0.5, 1.0), unit)
+        small += np.minimum(ROUND_OFF * sizes, share * offset * unit)
+        moves = Spread(point, small, ROUND_OFF).columns(objective)
+        noise = float(np.abs(objective.vals) @ moves[objective.cols])
+        weights = np.zeros(sizes.size)
+        weights[objective.cols] = np.abs(objective.vals)
+        for node in self.graph.nodes:
+            if not isinstance(node.function, Kinked) and node.function.width == 1:
+                # A loss that only tends to zero, such as log(1 + eᶻ), is zero when lost beside log 2.
+                start = np.abs(node.value_at(np.zeros(node.slots.size)))
+                noise += EPSILON * float(weights[node.columns] @ np.nan_to_num(start, posinf=0.0))
+        return noise + ROUND_OFF * abs(float(objective.offset[0]))
