@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 
 from fwmodel.arrays import Array
-from fwmodel.canon.pipeline import Canonical
+from fwmodel.canon.canonical import Canonical
 from fwmodel.oracles.elliptope import Elliptope
 from fwmodel.oracles.spectral import Spectral
 
 
 def low_rank_values(canonical: Canonical, variables: list[tuple[Any, Any]]) -> dict[Any, Array]:
     """The values of the matrices that are in a semidefinite set, or in a nuclear norm ball or penalty."""
-    assert canonical.assembly
+    if not canonical.assembly:
+        return {}
     family, found = canonical.lowered.graph.family, {}
     for block, where in canonical.model.blocks:
         if isinstance(block, Elliptope) or (isinstance(block, Spectral) and block.as_trace()):

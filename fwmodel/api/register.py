@@ -64,7 +64,7 @@ def unregister() -> None:
     defines.SOLVER_MAP_CONIC.pop(SOLVER_NAME, None)
     solve = cp.Problem._solve
     # Under someone else's wrapper ours has to stay. Without the entry it passes every call on.
-    if getattr(solve, "fwmodel_wrapper", None) is solve:
+    if solve is getattr(solve, "fwmodel_wrapper", False):
         cp.Problem._solve = solve.__wrapped__
 
 

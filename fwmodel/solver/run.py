@@ -1,11 +1,13 @@
 """A whole solve of a Model by our own oracles: the start, and then the loop or the multipliers."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from fwmodel.arrays import Array
-from fwmodel.model import Model
+from fwmodel.model import Coupling, Model
+from fwmodel.smooth.terms import Term
 from fwmodel.solver.correctors.base import Corrector, ProximalCorrector
 from fwmodel.solver.edges import has_edges, off_the_edge, retry_inside, with_closed_roots
 from fwmodel.solver.feasibility import find_start
@@ -86,7 +88,7 @@ def _start(model: Model, guess: Array | None, method: Method, monitor: Monitor) 
 
 def _is_hopeless(model: Model, warm: Array, cold: Array) -> bool:
     """Values left by another problem can be so far out that their round-off would spoil the answer."""
-    parts = [*model.smooth.terms, *model.couplings]
+    parts: list[Term | Coupling] = [*model.smooth.terms, *model.couplings]
     at_warm, at_cold = (
         np.array([np.abs(part.map.apply(x) + part.offset).max() for part in parts]) for x in (warm, cold)
     )
@@ -104,19 +106,16 @@ def _solve_plain(model: Model, point: Point, method: Method, monitor: Monitor, p
         ),
     )
 
-    def run_from(start: Point) -> Run:
+    def run_to(goal: Goal, start: Point) -> Run:
         return minimize(start, method.rule, method.corrector, goal, monitor)
 
     for tightening in TIGHTENINGS:
-        run, interior = run_from(point), point.objective.interior
+        run, interior = run_to(goal, point), point.objective.interior
         if run.ending == Ending.STALLED and model.barriers and model.is_convex and interior is not None:
             bare = replace(goal, is_ray=None, is_zero=Goal.is_zero)
             run = retry_inside(
-                run,
-                point.objective.at(interior),
-                goal.allowed(run.point),
-                lambda start, bare=bare: minimize(start, method.rule, method.corrector, bare, monitor),
-            )  # type: ignore[misc]
+                run, point.objective.at(interior), goal.allowed(run.point), partial(run_to, bare)
+            )
         if method.gap_reduction and allowed is None:
             allowed = method.gap_reduction * run.first_gap
         if run.ending == Ending.DECIDED or proposer.propose(
@@ -126,10 +125,7 @@ def _solve_plain(model: Model, point: Point, method: Method, monitor: Monitor, p
         if run.ending != Ending.CONVERGED or monitor.must_stop():
             return
         # The check saw more than the gap did: carried images had drifted, the duals lag, or a valley is open.
-        point, wanted = (
-            run.point.refreshed(),
-            tightening * min(goal.allowed(run.point) or np.inf, run.gap.size),
-        )
-        goal = replace(goal, allowed=lambda at, wanted=wanted: wanted, gap_reduction=None, least_iterations=1)  # type: ignore[misc]
+        point = run.point.refreshed()
+        goal = goal.tightened(tightening * min(goal.allowed(run.point) or np.inf, run.gap.size))
         if not run.gap.is_proved:
             expect_flat_valley(method.corrector, point)

@@ -1,7 +1,7 @@
 """When a run of the loop is over. An ending is only a proposal: `verify` decides the status."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -56,6 +56,9 @@ class Goal:
     least_iterations: int = 0
     is_ray: Callable[[Point, Array], bool] | None = None
     is_zero: Callable[[Point, float, bool], bool] = lambda point, gap, is_idle: False
+
+    def tightened(self, gap: float) -> "Goal":
+        return replace(self, allowed=lambda point: gap, gap_reduction=None, least_iterations=1)
 
 
 def allowed_gap(wrapper: Wrapper, tol: float, value: float) -> float:

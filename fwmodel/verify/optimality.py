@@ -187,6 +187,8 @@ class _Test:
         slack = max(lagrangian.slack, 0.0)
         if (estimate := slack + float(sizes @ reach)) <= enough:
             return estimate
+        # Where the terms cancel to the tolerance, nothing draws an entry beyond its own size.
+        reach = np.where(sizes <= self.tol * lagrangian.magnitudes, np.minimum(reach, np.abs(x)), reach)
         sizes = np.maximum(sizes - forgiven * lagrangian.magnitudes, 0.0)
         if (estimate := slack + float(sizes @ reach)) <= enough:
             return estimate
