@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import ClassVar
 
 import numpy as np
 
@@ -42,9 +41,12 @@ class Proximal:
 
 
 class Block(ABC):
-    """A set, a penalty, or a penalty on a set. `library` names any solver library that its oracle calls."""
+    """A set, a penalty, or a penalty on a set."""
 
-    library: ClassVar[str | None] = None
+    @property
+    def library(self) -> str | None:
+        """The solver library that its oracle calls, if any."""
+        return None
 
     @property
     @abstractmethod

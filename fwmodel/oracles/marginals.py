@@ -50,9 +50,9 @@ class Regularizer:
 
     def response(self, plan: Array) -> Array:
         """−d plan / d cost, entry by entry."""
-        if not self.entropy:
-            return (plan > 0) / self.curvature
-        return plan / (self.entropy if self.curvature is None else self.entropy + self.curvature * plan)
+        if self.curvature is None:
+            return plan / self.entropy
+        return plan / (self.entropy + self.curvature * plan) if self.entropy else (plan > 0) / self.curvature
 
     def conjugate(self, plan: Array) -> float:
         ridge = 0.0 if self.curvature is None else float(np.vdot(plan, self.curvature * plan)) / 2

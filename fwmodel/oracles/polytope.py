@@ -55,7 +55,9 @@ class Polytope(Block):
     upper: Array
     hidden: int = field(default=0, kw_only=True)
 
-    library = "HiGHS"
+    @property
+    def library(self) -> str | None:
+        return "HiGHS"
 
     @property
     def size(self) -> int:

@@ -102,8 +102,8 @@ def _by_splitting(mass: Array, metric: Array, up: Array, down: Array, is_last: M
             index, mass, metric, up, down, is_last = (
                 part[kept] for part in (index, mass, metric, up, down, is_last)
             )
-    prices = (np.where(is_last, 0.0, side).tolist() for side in (up, down))
-    x[index] = _by_messages(mass.tolist(), metric.tolist(), *prices)
+    sides = (np.where(is_last, 0.0, side).tolist() for side in (up, down))
+    x[index] = _by_messages(mass.tolist(), metric.tolist(), *sides)
     return x
 
 

@@ -48,7 +48,8 @@ def place_chains(
 ) -> tuple[list[Rows], list[Summand]]:
     """Returns the rows and summands that are left, with the bounds that the chains could not take."""
     graph = placement.graph
-    found = [part for source in (*groups, *summands) if (part := _differences(placement, source))]
+    sources: list[Rows | Summand] = [*groups, *summands]
+    found = [part for source in sources if (part := _differences(placement, source))]
     if sum(part.rows.size for part in found) < 2:
         return groups, summands
     columns, is_last = _paths(*(np.concatenate(ends) for ends in zip(*((p.first, p.second) for p in found))))
@@ -154,7 +155,7 @@ class Paths:
         # What round-off leaves of a path's total is spread over it, and does not pile up at its end.
         totals = -np.cumsum(force - self.spread(np.add.reduceat(force, self.starts) / self.counts))
         priced = np.clip(totals, -self.finite[1], self.finite[0])
-        price = np.where(priced > 0, *self.finite)
+        price = np.where(priced > 0, self.finite[0], self.finite[1])
         shares = priced / np.where(price > 0, price, 1.0)
         for part, all_links, is_forward in self.sources:
             mine = marked(self.holds(is_taken, all_links))
