@@ -77,6 +77,10 @@ class Block(ABC):
         """argmin ⟨cost, v⟩ + g(v)."""
         raise TypeError(f"{self.describe()} has no linear oracle")
 
+    def is_exact_at(self, cost: Array) -> bool:
+        """Whether `minimize_linear` finds a true minimizer for this cost, so that a bound may rest on it."""
+        return True
+
     def prox(self, cost: Array, anchor: Array, metric: Array) -> Proximal:
         """argmin ⟨cost, v⟩ + g(v) + ½·Σ metric·(v − anchor)², for a metric that `conform` returned."""
         raise TypeError(f"{self.describe()} has no proximal oracle")

@@ -52,6 +52,8 @@ def oracle_bound(tangents: Tangents) -> float:
     level = height + sum(penalties)
     lowest, floor = height, _floor(model)
     for block, where in model.blocks:
+        if not block.is_exact_at(cost[where]):
+            return -np.inf
         if block.has_linear_oracle:
             vertex = np.clip(block.minimize_linear(cost[where]), *block.extent())
             lowest += float(cost[where] @ (vertex - x[where])) + block.value(vertex)

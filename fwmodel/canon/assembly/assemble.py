@@ -6,6 +6,7 @@ import numpy as np
 
 from fwmodel.arrays import Array, Index
 from fwmodel.canon.assembly.chains import place_chains
+from fwmodel.canon.assembly.flows import place_flows
 from fwmodel.canon.assembly.polytopes import Method, place_polytopes
 from fwmodel.canon.assembly.regions import Placement, Reader
 from fwmodel.canon.assembly.regularizers import Regularizers, Summand
@@ -47,7 +48,8 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method, lib
         placement.claim_whole(columns, block)
     summands, linear = _summands(graph)
     if method == Method.ANY and not (pieces or smooth_rows):
-        groups = [] if place_transport(placement, groups, summands, libraries) else groups
+        is_held = place_transport(placement, groups, summands, libraries)
+        groups = [] if is_held or place_flows(placement, groups, summands, linear) else groups
     groups, summands = place_chains(placement, pieces, groups, summands, method)
     if method == Method.ANY:
         pieces = place_elliptope(placement, pieces, groups)

@@ -8,6 +8,7 @@ from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.kinks import Abs, Largest, OfSpectrum, Pos
 from fwmodel.model import Model
+from fwmodel.oracles.flows import Flows
 from fwmodel.oracles.general.libraries import LARGEST_INTERIOR_ORDER, libraries_for
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.matrix import MatrixFraction, TraceOf
@@ -25,6 +26,9 @@ MOST_SPARSE_DATA = 1e5
 FEW_MULTIPLIERS, LARGE_SET = 30, 1000
 # Our own route gets this many iterations, and more while they cost less than the library would.
 LEAST_BUDGET, WORK_OF_AN_ITERATION = 60, 1e6
+# A curved cost spreads a flow over more paths than the oracle soon finds. With so few commodities, factoring
+# is cheaper. With more, the cost ties their networks together, and a factorization fills in.
+FEW_COMMODITIES = 4
 
 
 class Plan(NamedTuple):
@@ -50,11 +54,16 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
     library = libraries_for(_is_polyhedral(graph), max(_orders(graph), default=0))[0]
     if model is None:
         return Plan(True, 0, library)
+    budget = LEAST_BUDGET + work / WORK_OF_AN_ITERATION
+    for block in model.blocks.blocks:
+        if isinstance(block, Flows) and model.smooth.terms:
+            share = block.origins.size / FEW_COMMODITIES
+            return Plan(share <= 1, budget * max(share, 1.0), library)
     multipliers = sum(coupling.block.size for coupling in model.couplings)
     are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and model.size > LARGE_SET)
     data = sum(term.map.stored_entries - term.offset.size for term in model.smooth.terms)
     is_cheap = work <= SMALL_WORK or (work <= SPARSE_ROW * entries and data <= MOST_SPARSE_DATA)
-    return Plan(is_cheap and not are_few, LEAST_BUDGET + work / WORK_OF_AN_ITERATION, library)
+    return Plan(is_cheap and not are_few, budget, library)
 
 
 def _is_polyhedral(graph: Graph) -> bool:
