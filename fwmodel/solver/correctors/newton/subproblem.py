@@ -48,7 +48,9 @@ class Subproblem:
         system = (
             working.hessian.root(working.index) if damping <= settings.QR_DAMPING else working.whole_system()
         )
-        x = system and PiecewiseQP(self.point, working, system, damping).minimize(self.is_late)
+        if not system:
+            return False
+        x = PiecewiseQP(self.point, working, system, damping).minimize(self.is_late)
         if x is None or (descent := self._descent(x)) < -self.noise:
             return False
         self.best = Candidate(x, descent, descent / 2, self.zeros)
