@@ -80,4 +80,5 @@ def _along(point: Evaluation, node: Node, rates: Array, far: Array) -> tuple[Arr
     late, early = (values[2] - start) / DISTANCES[2], (values[1] - start) / DISTANCES[1]
     # A root rises ever more slowly, and a square ever faster.
     slower, faster = np.abs(late) <= np.abs(early) / 2, np.abs(late) > 2 * np.abs(early)
+    slower &= np.isfinite(early)  # An exponential has overflowed at both distances.
     return values, np.where(slower, 0.0, np.where(faster & (late * function.curvature > 0), np.inf, late))

@@ -98,6 +98,13 @@ def test_crossed_ends_are_infeasible():
     assert fw.solve(problem).status == cp.INFEASIBLE
 
 
+@pytest.mark.parametrize("is_ordered", [False, True])
+def test_a_poisson_fit_has_no_ray(is_ordered):
+    x, counts = cp.Variable(3), np.array([3.0, 4.0, 5.0])
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(x)) - counts @ x), [cp.diff(x) >= 0] * is_ordered)
+    assert_solves(problem, counts @ (1 - np.log(counts)))
+
+
 def test_a_rising_ray_is_unbounded():
     assert fw.solve(build(lambda x: (-W @ x, [cp.diff(x) >= 0]))).status == cp.UNBOUNDED
 
