@@ -93,8 +93,21 @@ def dual_error(problem, value=None):
 
 
 def assert_solves(problem, expected=None, *, duals=True, proved=None, **options):
-    """Solve with fwmodel, and check everything. `expected` defaults to Clarabel's value."""
+    """Solve with fwmodel, and check everything. `expected` defaults to Clarabel's value.
+
+    A library's oracle bypasses presolve and the multipliers, so such a solve is repeated without one.
+    """
     expected = clarabel_value(problem) if expected is None else expected
+    starts = [(variable, variable.value) for variable in problem.variables()]
+    result = _checked(problem, expected, duals, proved, options)
+    if result.library in ("PIQP", "Clarabel", "SCS") and "libraries" not in options:
+        for variable, start in starts:
+            variable.save_value(start)
+        return _checked(problem, expected, duals, proved, {**options, "libraries": False})
+    return result
+
+
+def _checked(problem, expected, duals, proved, options):
     result = fw.solve(problem, **options)
     allowed = 1e-5 * abs(expected) + 1e-8
     assert result.status == problem.status == cp.OPTIMAL, result

@@ -98,7 +98,12 @@ def test_failure_leaves_nothing_stale(sense, sign):
         assert_solves(problem)
         parameter.value = value
         assert (problem.solve(method="fw"), problem.status) == (objective, status)
-        assert all(item is None for item in stored(problem))
+        assert x.value is None
+        certificate = [constraint.dual_value for constraint in problem.constraints]
+        if status == cp.INFEASIBLE:  # The caps, less the total, sum to 0 ≤ 0.1·N − 1.
+            assert certificate[2] == pytest.approx(certificate[0] - certificate[1]) and certificate[1] < 0
+        else:
+            assert certificate == [None] * 3
 
 
 def test_bound_is_an_upper_bound_under_maximize():
@@ -162,7 +167,7 @@ def test_a_run_that_is_cut_short_reports_the_users_own_objective(iterations):
     rng, x = np.random.default_rng(0), cp.Variable(10)
     objective = cp.norm1(rng.standard_normal((20, 10)) @ x - rng.standard_normal(20)) ** 2 + cp.norm(x)
     with pytest.warns(UserWarning, match="max_iters"):
-        result = fw.solve(cp.Problem(cp.Minimize(objective)), max_iters=iterations)
+        result = fw.solve(cp.Problem(cp.Minimize(objective)), max_iters=iterations, libraries=False)
     assert result.value == pytest.approx(objective.value)
 
 
@@ -170,5 +175,7 @@ def test_the_history_holds_what_the_callback_saw_across_rounds():
     rng, x, seen = np.random.default_rng(0), cp.Variable(8, nonneg=True), []
     fit = cp.sum_squares(rng.standard_normal((20, 8)) @ x - rng.standard_normal(20))
     problem = cp.Problem(cp.Minimize(fit), [cp.sum(x) == 1, cp.sum(x[:6]) <= 0.2])
-    history = fw.solve(problem, callback=lambda state: seen.append((state.value, state.gap))).history
+    history = fw.solve(
+        problem, libraries=False, callback=lambda state: seen.append((state.value, state.gap))
+    ).history
     assert len(seen) > 2 and seen == list(zip(history.value, history.gap))

@@ -9,7 +9,11 @@ from fwmodel.api.options import Options
 from fwmodel.api.referee import Decision
 from fwmodel.api.result import Result
 from fwmodel.canon.canonical import Canonical
+from fwmodel.canon.ir.domains import edge_of
 from fwmodel.solver.monitor import History, Monitor
+from fwmodel.tables import counted
+
+MOST_NAMED = 3
 
 
 def result_of(decision: Decision, canonical: Canonical, monitor: Monitor, options: Options) -> Result:
@@ -45,8 +49,7 @@ def _message(
 ) -> str:
     verdict = decision.verdict
     if status == cp.INFEASIBLE:
-        finding = canonical.emptiness or "no point meets all the constraints inside the objective's domain"
-        return f"Infeasible: {finding}."
+        return f"Infeasible: {canonical.emptiness or _clash(decision)}."
     if status == cp.UNBOUNDED:
         return "Unbounded: the objective improves without end along a feasible ray."
     if verdict is None:
@@ -67,3 +70,16 @@ def _message(
     if verdict.bound is None:
         return "Some entries are unbounded, or nearly so: the gap is an estimate and there is no bound."
     return ""
+
+
+def _clash(decision: Decision) -> str:
+    """Names the constraints that the certificate prices."""
+    graph, pulls = decision.graph, decision.pulls
+    assert graph and pulls is not None
+    slots = [part.slots[pulls[part.slots] != 0] for part in graph.conditions]
+    names = list(dict.fromkeys(str(graph.label_of(priced)) for priced in slots if priced.size))
+    if not names:
+        return "no point meets all the constraints inside the objective's domain"
+    others = [counted(len(names) - MOST_NAMED, "more constraint")] * (len(names) > MOST_NAMED)
+    domains = " inside the atoms' domains" * any(map(edge_of, graph.nodes))
+    return f"no point meets {' and '.join(names[:MOST_NAMED] + others)}{domains}"

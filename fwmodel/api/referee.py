@@ -1,6 +1,6 @@
 """Carries the solver's proposals to the check, in the statement's columns and slots, and keeps the best."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -13,8 +13,9 @@ from fwmodel.canon.ir.graph import Graph
 from fwmodel.model import Model
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.proposals import Outcome
+from fwmodel.solver.settings import NOISE_LEVELS
 from fwmodel.verify.enclosure import stated_box
-from fwmodel.verify.infeasibility import check_infeasibility
+from fwmodel.verify.infeasibility import check_infeasibility, impossible_rows
 from fwmodel.verify.optimality import Candidate, Question, Verdict, check_optimality
 from fwmodel.verify.oracle_bound import Tangents
 from fwmodel.verify.unboundedness import check_ray, check_unboundedness
@@ -52,6 +53,8 @@ class Referee:
         if self.offer_feasible(question, candidate.values, library):
             return None
         verdict, best = check_optimality(question, candidate), self.decision.verdict
+        if verdict.violation == np.inf:
+            return verdict
         if verdict.is_optimal or best is None or self._distance(verdict) <= self._distance(best):
             status = cp.OPTIMAL if verdict.is_optimal else ""
             self.decision = Decision(
@@ -63,6 +66,12 @@ class Referee:
         if (certificate := check_infeasibility(question, values, pulls)) is not None:
             self.decision = Decision(cp.INFEASIBLE, question.graph, values, certificate, library=library)
         return certificate is not None
+
+    def offer_ranges(self, question: Question) -> None:
+        if (certificate := impossible_rows(question.graph)) is not None:
+            self.decision = Decision(
+                cp.INFEASIBLE, question.graph, np.zeros(question.graph.width), certificate
+            )
 
     def offer_ray(self, question: Question, values: Array, direction: Array) -> bool:
         """Whether the direction verifies. The status needs a feasible point too."""
@@ -76,9 +85,10 @@ class Referee:
         return self.has_decided
 
     def _distance(self, verdict: Verdict) -> tuple[float, float]:
-        return max(
-            verdict.violation, self.tol
-        ), verdict.value if verdict.violation <= self.tol else verdict.gap
+        """A point so far out that its value is round-off must not pass for the best."""
+        if verdict.violation <= self.tol:
+            return self.tol, verdict.value + verdict.round_off
+        return verdict.violation, verdict.gap
 
 
 @dataclass(frozen=True)
@@ -114,7 +124,7 @@ class ModelCheck:
 
     def accepts_ray(self, x: Array, direction: Array) -> bool:
         # Far out, an eliminated epigraph variable is on the straight part of its kink.
-        step = direction * 1e6 * (1 + np.abs(x).max()) / np.abs(direction).max()
+        step = direction / np.abs(direction).max() * 1e6 * (1 + np.abs(x).max())
         values, near, far = (self.canonical.columns(x + count * step) for count in range(3))
         if not self.referee.offer_ray(self.question, values, far - near):
             return False
@@ -145,8 +155,9 @@ class SideCheck:
         for graph in (self.side.statement, self.graph):
             balance(graph, values, pulls)
         is_feasible = outcome.value <= (1e-6 * self.question.tol) ** 2
-        return is_feasible or self.referee.offer_farkas(
-            self.question, values, pulls / (np.abs(pulls[1:]).max() or 1.0), None
+        return is_feasible or any(
+            self.referee.offer_farkas(self.question, values, purified, None)
+            for purified in _without_noise(self.question.graph, pulls / (np.abs(pulls[1:]).max() or 1.0))
         )
 
     def accepts_ray(self, x: Array, direction: Array) -> bool:
@@ -190,3 +201,14 @@ def pulls_of(canonical: Canonical, outcome: Outcome, values: Array, needs_all: b
     terms = outcome.point.objective.smooth.terms
     slopes = {position: terms[position].pull(touch) for position, touch in outcome.touches.items()}
     return canonical.pulls(values, outcome.forces(), outcome.multipliers, slopes, needs_all)
+
+
+def _without_noise(graph: Graph, pulls: Array) -> Iterator[Array]:
+    """The duals, and then without more and more of those whose rows take no real part."""
+    yield pulls
+    sizes, ones = np.zeros(pulls.size), np.ones(graph.width)
+    parts = [(part.form, part.slots) for part in graph.conditions]
+    for form, slots in parts + [(node.argument, node.slots) for node in graph.nodes]:
+        sizes[slots] = np.abs(pulls[slots]) * np.sqrt(form.row_energy(ones))
+    for level in NOISE_LEVELS[1:]:
+        yield pulls * ((sizes == 0) | (sizes > level * sizes.max()))

@@ -70,6 +70,8 @@ class Solve:
                 [] if plan.goes_first and monitor.max_iters else [lambda: self._by_own_oracles(plan.budget)]
             )
             routes = [*first, self._by_general_set, *routes]
+        if self.canonical.emptiness:
+            routes.insert(0, lambda: self.referee.offer_ranges(self.question))
         for route in routes:
             try:
                 route()

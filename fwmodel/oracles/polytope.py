@@ -18,8 +18,8 @@ MOST_REFINEMENTS = 6
 LARGEST_COST = 1e7
 # The share of its own size by which a vertex may miss a row.
 MOST_VIOLATION = 1e-9
-# HiGHS's tolerances on the scaled rows: for vertices, and for calling the constraints inconsistent.
-FEASIBLE, NEARLY_FEASIBLE = 1e-10, 1e-6
+# HiGHS's tolerance on the scaled rows.
+FEASIBLE = 1e-10
 # A scaled limit this far out is dropped. HiGHS does so unasked from 1e20, and loses all digits well before.
 FARTHEST_LIMIT = 1e15
 HIGHS_OPTIONS = {
@@ -77,14 +77,6 @@ class Polytope(Block):
     def is_empty(self) -> bool:
         return not self._program.is_feasible()
 
-    @property
-    def is_clearly_empty(self) -> bool:
-        """Whether it stays empty when the rows may be missed by as much as rounded data would explain."""
-        try:
-            return self._program.is_clearly_infeasible()
-        except SolverError:
-            return False
-
     @cached_property
     def is_bounded(self) -> bool:
         """For a polyhedron that is not empty: whether it holds no ray. A limit like 1e30 is none."""
@@ -134,13 +126,6 @@ class LinearProgram:
 
     def is_feasible(self) -> bool:
         return self._run(np.zeros(self.lower.size), "kInfeasible", "kUnboundedOrInfeasible")
-
-    def is_clearly_infeasible(self) -> bool:
-        _set(self._highs, "primal_feasibility_tolerance", NEARLY_FEASIBLE)
-        try:
-            return self._simplex() == "kInfeasible"
-        finally:
-            _set(self._highs, "primal_feasibility_tolerance", FEASIBLE)
 
     def is_bounded(self) -> bool:
         """A ray leaves a one-sided bound behind, or lies in a line, along which a random cost falls."""

@@ -89,12 +89,12 @@ class Termination:
         monitor.record(point.value, gap.size if gap.is_met else found.gap, point.x, found.vertex)
         if point.value <= self._best[0].value + point.value_noise:
             self._best = point, gap
+        ray = self._rays.direction(point) if goal.is_ray else None
+        if goal.is_ray and ray is not None and goal.is_ray(point, ray):
+            return Run(Ending.DECIDED, point, gap, self.first_gap)
         if gap.is_met and (self._count > goal.least_iterations or monitor.must_stop()):
             return Run(Ending.CONVERGED, point, gap, self.first_gap)
-        ray = self._rays.direction(point) if goal.is_ray else None
-        if (goal.is_ray and ray is not None and goal.is_ray(point, ray)) or goal.is_zero(
-            point, gap.size, self._idle == 2
-        ):
+        if goal.is_zero(point, gap.size, self._idle == 2):
             return Run(Ending.DECIDED, point, gap, self.first_gap)
         if monitor.must_stop() or self._idle > self.corrector.patience + self._count // 4:
             return self.cut_short()

@@ -15,3 +15,5 @@ RESOLUTION = 4 * EPSILON
 COARSEST_VALUE = 1e-5
 # A row's change along a ray is zero below this share of its terms. Columns of timestamps differ by 1e-9.
 FLAT = 1e-11
+# An entry this much smaller than both its row and its column is what round-off left of a zero.
+SPECK = 1e-15

@@ -11,7 +11,7 @@ from fwmodel.canon.ir.graph import Condition, Cone, Graph
 from fwmodel.canon.ir.kinks import Kinked, Largest, OfSpectrum
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import LARGEST_ENTRY, ROUND_OFF, SMALLEST_ENTRY
+from fwmodel.verify.allowances import LARGEST_ENTRY, ROUND_OFF, SMALLEST_ENTRY, SPECK
 
 
 class Spread:
@@ -90,6 +90,18 @@ class Evaluation:
         return Spread(self, ROUND_OFF * np.abs(self.values), ROUND_OFF)
 
     @cached_property
+    def spans(self) -> Array:
+        """By column, the move that changes some atom's argument by about its present size."""
+        spans = np.zeros(self.graph.width)
+        for node, z in self.arguments.items():
+            energies, weighted = np.zeros((2, self.graph.width))
+            node.argument.add_column_energy(np.ones(z.size), energies)
+            node.argument.add_column_energy(z**2, weighted)
+            is_read = energies > (10 * SPECK) ** 2 * energies.max()
+            spans[is_read] = np.maximum(spans[is_read], np.sqrt(weighted[is_read]) / energies[is_read])
+        return spans
+
+    @cached_property
     def violation(self) -> float:
         """Of all constraints and domains: the largest excess beyond round-off, over its row's size."""
         if not (np.isfinite(self.values).all() and np.isfinite(self.value)):
@@ -165,3 +177,10 @@ class Evaluation:
         inside[entries], z[entries] = np.maximum(z[entries], room), np.maximum(z[entries], 0.0)
         self.inside[node] = inside
         return z if node.vanishes_at_zero and not tol else inside
+
+
+def column_lengths(graph: Graph) -> Array:
+    energies = np.zeros(graph.width)
+    for form in graph.forms():
+        form.add_column_energy(np.ones(form.size), energies)
+    return np.sqrt(energies)

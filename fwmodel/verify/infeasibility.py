@@ -5,6 +5,9 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.canon.ir.domains import edge_of
 from fwmodel.canon.ir.forms import Form
+from fwmodel.canon.ir.graph import Cone, Graph
+from fwmodel.canon.ir.kinks import Kinked
+from fwmodel.smooth.elementwise import Exp, Logistic, Power
 from fwmodel.verify.allowances import FORGIVEN, ROUND_OFF
 from fwmodel.verify.enclosure import stated_box
 from fwmodel.verify.evaluation import Evaluation
@@ -50,6 +53,28 @@ def check_infeasibility(question: Question, values: Array, offered: Array) -> Ar
     if is_proved and valley_residual(lagrangian, is_open, ROUND_OFF * rows) <= FORGIVEN:
         return lagrangian.pulls
     return None
+
+
+def impossible_rows(graph: Graph) -> Array | None:
+    """A dual of one on each row that its atoms' ranges rule out. No tangent shows that exp(x) ≤ 0 is one."""
+    pulls, least, is_never_least = (
+        np.zeros(graph.slot_count),
+        np.full(graph.width, -np.inf),
+        np.zeros(graph.width),
+    )
+    for node in graph.nodes:
+        function = node.function
+        if not isinstance(function, Kinked):
+            least[node.columns] = function.limits[0]
+            is_never_least[node.columns] = isinstance(function, Exp | Logistic) or (
+                isinstance(function, Power) and function.p < 0
+            )
+    for condition in graph.curved_conditions():
+        if condition.cone == Cone.NONPOSITIVE and not (form := condition.form).products:
+            lowest = graph.interval(form, least, np.full(graph.width, np.inf))[0]
+            is_strict = np.bincount(form.rows, is_never_least[form.cols], form.size) > 0
+            pulls[condition.slots] = is_strict & (lowest >= 0)
+    return pulls if pulls.any() else None
 
 
 def _limits(form: Form) -> Array:

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from fwmodel.arrays import EPSILON, Array, Index, length
-from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.ir.graph import Cone, Graph
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.oracles.base import Block
+from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.verify.allowances import (
     COARSEST_VALUE,
     FORGIVEN,
@@ -63,6 +64,7 @@ class Verdict:
     pulls: Array
     failure: str
     is_zero: bool = False
+    round_off: float = 0.0
 
     @property
     def is_optimal(self) -> bool:
@@ -100,7 +102,9 @@ class _Test:
         if verdict.failure and violation <= self.question.tol and self.allowed < self.zero >= abs(self.value):
             self.allowed = self.zero
             again = self._at_the_floor() or self._within_allowed(bound)
-            return replace(again, is_zero=True) if again.is_optimal else verdict
+            verdict = replace(again, is_zero=True) if again.is_optimal else verdict
+        if verdict.failure:
+            return replace(verdict, round_off=float(self.point.round_off.of(self.graph.objective)[0]))
         return verdict
 
     def _at_the_floor(self) -> Verdict | None:
@@ -114,7 +118,7 @@ class _Test:
         return Verdict(self.value, self.value - floor, floor, violation, np.zeros(graph.slot_count), "")
 
     def _within_allowed(self, bound: float) -> Verdict:
-        value, pulls = self.value, self.candidate.pulls
+        value, pulls = self.value, self._without_far_prices()
         if not self.graph.conditions and not self.point.violation and abs(value - bound) <= self.allowed:
             return Verdict(value, max(value - bound, 0.0), min(bound, value), 0.0, pulls, "")
         first = Lagrangian(self.point, pulls, by_tangents=True)
@@ -133,6 +137,15 @@ class _Test:
                 return other
             verdict = min(verdict, other, key=lambda each: each.gap)
         return verdict
+
+    def _without_far_prices(self) -> Array:
+        """Round-off in the dual of a limit like 10³⁰ would be worth more than the whole objective."""
+        pulls = self.candidate.pulls.copy()
+        for condition, rows in self.point.rows.items():
+            if condition.cone == Cone.NONPOSITIVE:
+                is_far = pulls[condition.slots] * -rows > self.allowed / self.tol
+                pulls[condition.slots[is_far]] = 0.0
+        return pulls
 
     def _with(self, lagrangian: Lagrangian, bound: float) -> Verdict:
         value, violation, allowed = self.value, self.point.violation, self.allowed
@@ -183,8 +196,13 @@ class _Test:
         """Complementarity, plus what the residual is worth. Each stage costs more, and can only lower it."""
         x, sizes = self.point.values, np.abs(lagrangian.residual)
         sizes[self.question.given] = 0.0
-        reach = np.minimum(self._room(lagrangian, *stated_box(self.graph)), np.maximum(np.abs(x), 1.0))
-        slack = max(lagrangian.slack, 0.0)
+        room, slack = self._room(lagrangian, *stated_box(self.graph)), max(lagrangian.slack, 0.0)
+        reach = np.minimum(room, np.maximum(np.abs(x), 1.0))
+        if (
+            not is_proved
+            and (is_drawn := (sizes > self.tol**0.5 * lagrangian.magnitudes) & (room > reach)).any()
+        ):
+            reach = np.where(is_drawn, np.clip(self.point.spans, reach, room), reach)
         if (estimate := slack + float(sizes @ reach)) <= enough:
             return estimate
         # Where the terms cancel to the tolerance, nothing draws an entry beyond its own size.
@@ -220,14 +238,18 @@ class _Test:
         # Neither huge coefficients nor a drift along a null direction may make such a move large for an atom.
         share, unit = FORGIVEN * min(self.tol, 1e-6), energies**-0.5
         small = share * np.minimum(np.clip(sizes, SMALLEST_ENTRY**0.5, 1.0), unit)
-        small += np.minimum(ROUND_OFF * sizes, share * offset * unit)
-        moves = Spread(point, small, ROUND_OFF).columns(objective)
-        noise = float(np.abs(objective.vals) @ moves[objective.cols])
+        small += np.minimum(4 * RESOLUTION * sizes, share * offset * unit)
+        spread = Spread(point, small, 4 * RESOLUTION)
+        noise = float(np.abs(objective.vals) @ spread.columns(objective)[objective.cols])
         weights = np.zeros(sizes.size)
         weights[objective.cols] = np.abs(objective.vals)
         for node in self.graph.nodes:
-            if not isinstance(node.function, Kinked) and node.function.width == 1:
+            function, weight = node.function, weights[node.columns]
+            if isinstance(function, AbsPower | PosPower) and function.p > 2:
+                # A higher power need fall no further than a square would.
+                noise += share**2 * float(weight @ function.value(spread.of(node.argument) / share))
+            elif not isinstance(function, Kinked) and function.width == 1:
                 # A loss that only tends to zero, such as log(1 + eᶻ), is zero when lost beside log 2.
                 start = np.abs(node.value_at(np.zeros(node.slots.size)))
-                noise += EPSILON * float(weights[node.columns] @ np.nan_to_num(start, posinf=0.0))
-        return noise + ROUND_OFF * abs(float(objective.offset[0]))
+                noise += EPSILON * float((weight * np.nan_to_num(start, posinf=0.0)).max())
+        return noise + 4 * RESOLUTION * abs(float(objective.offset[0]))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import Array, length
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Cone
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import FLAT
-from fwmodel.verify.evaluation import Evaluation
+from fwmodel.verify.allowances import FLAT, SPECK
+from fwmodel.verify.evaluation import Evaluation, column_lengths
 from fwmodel.verify.optimality import Question
 
 # The atoms are evaluated this many times the ray's length from the point.
@@ -27,12 +27,13 @@ def check_ray(question: Question, direction: Array, values: Array) -> bool:
     if not (0 < size < np.inf and np.isfinite(point.values).all()) or direction[question.given].any():
         return False
     rates, far = direction / size, np.tile(point.values, (DISTANCES.size, 1))
+    speck = SPECK * length(column_lengths(graph) * rates)
     for node in graph.nodes:
-        far[:, node.columns], rates[node.columns] = _along(point, node, rates, far)
+        far[:, node.columns], rates[node.columns] = _along(point, node, rates, far, speck)
     if not np.isfinite(rates).all():
         return False
     for condition in graph.conditions:
-        changes = _changes(condition.form, rates)
+        changes = _changes(condition.form, rates, speck)
         if condition.layout:
             spectrum = np.linalg.eigvalsh(condition.layout.unpack(changes))
             changes = -spectrum - FLAT * np.abs(spectrum).max()
@@ -53,15 +54,17 @@ def check_unboundedness(question: Question, direction: Array, values: Array) -> 
     return is_feasible and check_ray(question, direction, values)
 
 
-def _changes(form: Form, rates: Array) -> Array:
-    changes = form.linear_value(rates)
-    return np.where(np.abs(changes) <= FLAT * np.sqrt(form.row_energy(rates**2)), 0.0, changes)
+def _changes(form: Form, rates: Array, speck: float) -> Array:
+    """Zero where the terms cancel, or where they are specks beside both their rows and their columns."""
+    changes, rows = form.linear_value(rates), np.sqrt(form.row_energy(np.ones(rates.size)))
+    noise = FLAT * np.sqrt(form.row_energy(rates**2)) + np.minimum(SPECK * rows, speck)
+    return np.where(np.abs(changes) <= noise, 0.0, changes)
 
 
-def _along(point: Evaluation, node: Node, rates: Array, far: Array) -> tuple[Array, Array]:
+def _along(point: Evaluation, node: Node, rates: Array, far: Array, speck: float) -> tuple[Array, Array]:
     """The node's values at the distances, and its rate of change in the limit."""
     function, form, start = node.function, node.argument, point.values[node.columns]
-    changes = _changes(form, np.where(point.is_variable, rates, 0.0))
+    changes = _changes(form, np.where(point.is_variable, rates, 0.0), speck)
     nested = form.only(~point.is_variable[form.cols])
     inner = Form(np.zeros(form.size), (nested.rows, nested.cols, nested.vals))
     if isinstance(function, Quadratic):
@@ -76,7 +79,7 @@ def _along(point: Evaluation, node: Node, rates: Array, far: Array) -> tuple[Arr
         return np.nan * far[:, node.columns], np.nan * start
     values = np.array([node.value_at(argument) for argument in arguments])
     if isinstance(function, Kinked):
-        return values, function.value(_changes(form, rates))
+        return values, function.value(_changes(form, rates, speck))
     late, early = (values[2] - start) / DISTANCES[2], (values[1] - start) / DISTANCES[1]
     # A root rises ever more slowly, and a square ever faster.
     slower, faster = np.abs(late) <= np.abs(early) / 2, np.abs(late) > 2 * np.abs(early)

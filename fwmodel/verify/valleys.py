@@ -32,7 +32,12 @@ def valley_residual(lagrangian: Lagrangian, is_open: Mask, negligible: float) ->
     if columns.size < 2:
         return 0.0
     worst = 0.0
-    for direction in _valleys(_holding_rows(lagrangian, negligible), columns, is_open.size):
+    # A small price may be noise, or may close the valley that would show. So look with and without.
+    held, unpriced = (_holding_rows(lagrangian, level) for level in (negligible, np.inf))
+    directions = _valleys(held, columns, is_open.size)
+    if any(one.size != other.size for (_, one), (_, other) in zip(held, unpriced)):
+        directions += _valleys(unpriced, columns, is_open.size)
+    for direction in directions:
         terms = (
             sum(length(pulls * form.linear_value(direction)) ** 2 for form, pulls in lagrangian.terms) ** 0.5
         )

@@ -116,7 +116,9 @@ TRAPS = {
 
 @cases("build", TRAPS)
 def test_trap(build):
-    assert_solves(build(cp.Variable(N), cp.Variable(N), cp.Variable()))
+    # A library may miss a row by 1e-11, and CVXPY's value of 0·sqrt is then NaN.
+    options = {"libraries": False} if build is TRAPS["unweighted domain of rows"] else {}
+    assert_solves(build(cp.Variable(N), cp.Variable(N), cp.Variable()), **options)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -93,10 +93,8 @@ def test_limits_of_1e30_in_a_plain_solve():
 def test_what_highs_refuses_is_an_error():
     polytope = polytope_of(*clean_data(np.random.default_rng(0)))
     polytope.lower[3] = np.inf
-    with np.errstate(all="ignore"):
-        with pytest.raises(cp.SolverError, match="HiGHS refused the bounds"):
-            polytope.minimize_linear(np.ones(12))
-        assert not polytope.is_clearly_empty
+    with np.errstate(all="ignore"), pytest.raises(cp.SolverError, match="HiGHS refused the bounds"):
+        polytope.minimize_linear(np.ones(12))
 
 
 def test_an_expired_deadline_raises_and_leaves_the_oracle_usable():
@@ -104,7 +102,6 @@ def test_an_expired_deadline_raises_and_leaves_the_oracle_usable():
     with deadline.ending_at(time.perf_counter()):
         for ask in (
             lambda: polytope.is_empty,
-            lambda: polytope.is_clearly_empty,
             lambda: polytope.vertex(np.ones(12)),
         ):
             with pytest.raises(deadline.OutOfTime):

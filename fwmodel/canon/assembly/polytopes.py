@@ -15,7 +15,6 @@ from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import MOST_WRITTEN_OUT, Ranges, Rows
-from fwmodel.errors import Infeasible
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Forces, Role
 from fwmodel.oracles.birkhoff import Birkhoff
@@ -141,15 +140,10 @@ class PolyhedralRows:
             ball = self.balls[source - self.count]
             ball.report(row_forces[sources == source][: ball.form.size], values, pulls)
 
-    def label(self, source: int, graph: Graph) -> object:
-        if source < self.count:
-            return graph.label_of(self.ranges.slots[:, [source]].max(axis=0))
-        return self.balls[source - self.count].label
-
 
 def _flaw(polytope: Polytope) -> str:
     try:
-        return "barely empty" if polytope.is_empty else "" if polytope.is_bounded else "unbounded"
+        return "empty or too thin" if polytope.is_empty else "" if polytope.is_bounded else "unbounded"
     except SolverError:
         return "too badly scaled"
 
@@ -157,11 +151,7 @@ def _flaw(polytope: Polytope) -> str:
 def _place(placement: Placement, system: PolyhedralRows, sources: Index) -> bool:
     graph, rows = placement.graph, marked(np.isin(system.source, sources))
     columns, polytope = system.polytope(rows, placement.bounds)
-    flaw = _flaw(polytope)
-    if flaw and polytope.is_clearly_empty:
-        label = system.label(sources[-1], graph)
-        raise Infeasible(f"no point meets {label} and the linear constraints that share its variables")
-    if flaw:
+    if flaw := _flaw(polytope):
         graph.notes[f"rows denied a polytope's oracle, because their set is {flaw}"] += sources.size
         return False
     graph.notes["rows held by a polytope's oracle, in place of multipliers"] += sources.size
