@@ -10,6 +10,7 @@ from fwmodel.arrays import Array
 from fwmodel.canon.canonical import Canonical, balance
 from fwmodel.canon.general.program import GeneralProgram
 from fwmodel.canon.ir.graph import Graph
+from fwmodel.deadline import OutOfTime
 from fwmodel.model import Model
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.proposals import Outcome
@@ -102,6 +103,15 @@ class ModelCheck:
     settle_feasibility: Callable[[], bool]
 
     def accepts(self, outcome: Outcome) -> bool:
+        try:
+            return self._accepts(outcome)
+        except OutOfTime:  # The duals and the bound need an oracle. The point is still worth returning.
+            pulls = np.append(1.0, np.zeros(self.canonical.lowered.graph.slot_count - 1))
+            candidate = Candidate(self.canonical.columns(outcome.x), pulls, np.inf)
+            self.referee.offer_point(self.question, candidate, outcome, self._library)
+            raise
+
+    def _accepts(self, outcome: Outcome) -> bool:
         model, wrapper, values = self.model, self.model.wrapper, self.canonical.columns(outcome.x)
         envelopes = [term.function for term in outcome.envelopes]
         tangents = Tangents(

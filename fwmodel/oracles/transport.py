@@ -17,6 +17,8 @@ from fwmodel.oracles.sifting import Sifting, feasible_marginals, northwest_corne
 
 # The multipliers' system loses the digits of this ratio.
 WIDEST_METRIC = 1e8
+# An empty route whose metric is far below that of the routes in use makes a projection a linear program.
+FLATTEST_ROUTE = 0.1
 
 
 class Priced(NamedTuple):
@@ -73,7 +75,11 @@ class Transport(Block):
         return replace(self, base=self.base.domain()) if self.base.penalties else self
 
     def conform(self, metric: Array) -> Array:
-        return np.maximum(metric, metric.max() / WIDEST_METRIC)
+        floor = metric.max() / WIDEST_METRIC
+        if last := self._last.get("prox"):
+            typical = np.exp(np.average(np.log(metric), weights=last.plan.ravel()))
+            floor = max(floor, FLATTEST_ROUTE * typical)
+        return np.maximum(metric, floor)
 
     def minimize_linear(self, cost: Array) -> Array:
         return self._priced(cost).plan.ravel().copy()

@@ -7,6 +7,7 @@ from scipy.optimize import linear_sum_assignment
 
 import fwmodel as fw
 from fwmodel.canon.pipeline import canonicalize
+from fwmodel.deadline import OutOfTime
 from fwmodel.oracles.marginals import Balancing, Regularizer, sums_of
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.transport import Transport
@@ -110,3 +111,18 @@ def test_entropic_plan_matches_marginals_with_thin_tails(weight):
     np.testing.assert_allclose(sums_of(solved.plan), marginals, rtol=1e-9, atol=1e-14)
     slopes = cost + np.add.outer(*solved.multipliers.reshape(2, -1)) + weight * (1 + np.log(solved.plan))
     assert slopes.min() > -1e-12 and np.abs(slopes[solved.plan > 1e-90]).max() < 1e-12
+
+
+def test_a_time_limit_inside_an_oracle_keeps_the_point(monkeypatch):
+    calls = iter(range(5))
+
+    def run_out():
+        if next(calls, None) is None:
+            raise OutOfTime
+
+    monkeypatch.setattr("fwmodel.oracles.marginals.check_time", run_out)
+    problem = build(HELD["power"])
+    with pytest.warns(UserWarning):
+        result = fw.solve(problem)
+    assert result.status == cp.USER_LIMIT and result.value == pytest.approx(problem.objective.value)
+    assert max(constraint.violation().max() for constraint in problem.constraints) < 1e-9
