@@ -37,6 +37,8 @@ LIBRARY_SIZE = 10.0
 FARTHEST_LIMIT = 1e4
 # Sweeps of equilibration. The library adds its own.
 EQUILIBRATION_SWEEPS = 8
+# A term whose map has up to this many entries, zeros and all, is quicker to square as a dense one.
+SMALL_TERM = 10_000
 # The most multiply-adds spent on an orthogonal basis.
 MOST_WHITENING_WORK = 2e9
 # A rejected answer is refined at these shares of the first move's length. Zero ends the refinement.

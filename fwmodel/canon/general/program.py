@@ -17,6 +17,7 @@ from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.canon.presolve.quadratics import root_matrix
 from fwmodel.linear import Dense, Sparse
+from fwmodel.linear.compressed import by_rows
 from fwmodel.model import Model
 from fwmodel.oracles.general.sets import GeneralSet
 from fwmodel.oracles.product import Product
@@ -30,13 +31,13 @@ from fwmodel.smooth.terms import QuadraticTerm, Smooth, Term
 class GeneralProgram:
     """`model` is f over one GeneralSet. x[i] is the graph's column `columns[i]`, and further entries help.
 
-    `readers` holds, for the set's rows and then each term's argument, how they depend on the slots.
+    `readers` are the set's rows and then each term's argument, with slot s as the column `graph.width + s`.
     """
 
     model: Model
     graph: Graph
     columns: Index
-    readers: list[sp.csr_array]
+    readers: list[Form]
 
     def values(self, x: Array) -> Array:
         values = np.zeros(self.graph.width)
@@ -45,9 +46,10 @@ class GeneralProgram:
 
     def pulls(self, duals: Array, slopes: list[Array]) -> Array:
         """From the set's duals and the terms' slopes."""
-        pulls = -(duals @ self.readers[0])
-        for reader, slope in zip(self.readers[1:], slopes):
-            pulls += slope @ reader
+        start, count = self.graph.width, self.graph.slot_count
+        pulls = np.zeros(count)
+        for reader, slope in zip(self.readers, [-duals, *slopes]):
+            pulls += np.bincount(reader.cols, reader.vals * slope[reader.rows], start + count)[start:][:count]
         pulls[0] = 1.0
         return pulls
 
@@ -168,30 +170,39 @@ class _Writer:
         graph, (form, cones) = self.graph, self.rows.finished()
         columns = marked(self.is_used)
         kept = np.concatenate([columns, np.arange(graph.width + graph.slot_count, self.rows.width)])
-        parts = [(part.form, part.slots) for part in graph.conditions] + [
-            (node.argument, node.slots) for node in graph.nodes
-        ]
-        slots = np.concatenate([columns[:0], *(slots for _, slots in parts)])
-        stacked = stack([Form(np.zeros(0)), *(part.flattened() for part, _ in parts)])
-        shape = graph.slot_count, self.rows.width
-        by_slot = sp.csr_array((stacked.vals, (slots[stacked.rows], stacked.cols)), shape=shape)[:, kept]
-        offsets = np.bincount(slots, stacked.offset, graph.slot_count)
+        definitions = self._definitions(kept)
+        expansion = by_rows(
+            (definitions.rows, definitions.cols, definitions.vals), (self.rows.width, kept.size)
+        )
 
-        def resolved(form: Form) -> tuple[sp.csr_array, Array, sp.csr_array]:
-            matrix = sp.csr_array((form.vals, (form.rows, form.cols)), shape=(form.size, self.rows.width))
-            reader = matrix[:, graph.width : graph.width + graph.slot_count]
-            return matrix[:, kept] + reader @ by_slot, form.offset + reader @ offsets, reader
+        def resolved(form: Form) -> tuple[sp.csr_array, Array]:
+            matrix = by_rows((form.rows, form.cols, form.vals), (form.size, self.rows.width)) @ expansion
+            matrix.sum_duplicates()
+            return matrix, form.value(definitions.offset)
 
-        matrix, offset, reader = resolved(form)
-        terms, readers = [], [reader]
+        terms = []
         for function, weights, argument in self.terms:
-            linear_map, shift, reader = resolved(argument)
+            linear_map, shift = resolved(argument)
             kind = QuadraticTerm if isinstance(function, Quadratic) else Term
             terms.append(kind(function, weights, Sparse(linear_map), shift))  # type: ignore[arg-type]
-            readers.append(reader)
         linear = np.zeros(self.rows.width)
         for cost in (graph.objective, *self.costs):
             cost.pull_back(np.ones(1), linear)
         smooth = Smooth(tuple(terms), linear[kept], float(graph.objective.offset[0]))
-        model = Model(smooth, Product([GeneralSet(matrix, offset, cones)]), sense=sense)
-        return GeneralProgram(model, graph, columns, readers)
+        model = Model(smooth, Product([GeneralSet(*resolved(form), cones)]), sense=sense)
+        return GeneralProgram(model, graph, columns, [form, *(argument for _, _, argument in self.terms)])
+
+    def _definitions(self, kept: Index) -> Form:
+        """Each written column in terms of x, which holds the `kept` ones. A slot is its row of the graph."""
+        graph, place = self.graph, np.full(self.rows.width, -1)
+        place[kept] = np.arange(kept.size)
+        parts = [(part.form, part.slots) for part in graph.conditions]
+        parts += [(node.argument, node.slots) for node in graph.nodes]
+        stacked = stack([Form.of(kept), *(form.flattened() for form, _ in parts), Form(np.zeros(1))])
+        sources = np.full(self.rows.width, stacked.size - 1)
+        sources[np.concatenate([kept, *(graph.width + slots for _, slots in parts)])] = np.arange(
+            stacked.size - 1
+        )
+        form = stacked.take(sources)
+        form = Form(form.offset, (form.rows, place[form.cols], form.vals))
+        return form if form.cols.min(initial=0) >= 0 else form.only(form.cols >= 0)

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import Array, Mask
 from fwmodel.deadline import seconds_left
+from fwmodel.linear.compressed import Entries, by_columns, entries_of, rescaled, row_counts
 from fwmodel.linear.structured import BLAS3_SPEEDUP
 from fwmodel.oracles.general.sets import Answer, Finding, GeneralSet
 
-Library = Callable[[GeneralSet, sp.csc_array, Array, float], Answer]
+Library = Callable[[GeneralSet, sp.csr_array, Array, float], Answer]
 # An interior point method factors a dense block of a cone's triangle, squared: order⁶. SCS takes order³.
 LARGEST_INTERIOR_ORDER = 30
 # With this share of its entries filled, a program is quicker to factor as a dense one.
@@ -31,7 +32,15 @@ def libraries_for(is_polyhedral: bool, largest: int) -> list[str]:
     return ["SCS", "Clarabel"] if largest > LARGEST_INTERIOR_ORDER else ["Clarabel"]
 
 
-def _clarabel(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: float) -> Answer:
+def _upper_triangle(hessian: sp.csr_array, kind: Any = sp.csc_array) -> Any:
+    return by_columns(_chosen(entries := entries_of(hessian), entries[0] <= entries[1]), hessian.shape, kind)
+
+
+def _chosen(entries: Entries, mask: Mask) -> Entries:
+    return entries[0][mask], entries[1][mask], entries[2][mask]
+
+
+def _clarabel(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: float) -> Answer:
     import clarabel
 
     cones = region.cones
@@ -50,10 +59,10 @@ def _clarabel(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: 
     settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
     settings.tol_infeas_abs = settings.tol_infeas_rel = 1e-11
     settings.presolve_enable = settings.chordal_decomposition_enable = False
-    matrix = sp.csc_array(-(region.matrix[rows] if cones.semidefinite else region.matrix))
+    matrix = rescaled(region.matrix[rows] if cones.semidefinite else region.matrix, -1.0).tocsc()
     try:
         solver = clarabel.DefaultSolver(
-            sp.triu(hessian, format="csc"), cost, matrix, region.offset[rows], listed, settings
+            _upper_triangle(hessian), cost, matrix, region.offset[rows], listed, settings
         )
         solution = solver.solve()
     except BaseException as error:
@@ -72,13 +81,13 @@ def _clarabel(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: 
     return Answer(finding, np.array(solution.x), duals)
 
 
-def _piqp(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: float) -> Answer:
+def _piqp(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: float) -> Answer:
     """It gives no certificates, so it finds a minimum or nothing."""
     import piqp
 
     matrix, offset, equal = region.matrix, region.offset, region.cones.zero
     # Bounds cost it no row. Of several on one side of an entry, the tightest serves.
-    single = equal + np.flatnonzero(np.diff(matrix.indptr)[equal:] == 1)
+    single = equal + np.flatnonzero(row_counts(matrix)[equal:] == 1)
     columns, scales = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
     order = np.argsort(offset[single] / np.abs(scales))[::-1]
     chosen = np.full((2, cost.size), -1)
@@ -87,14 +96,24 @@ def _piqp(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: floa
     lower, upper = np.where(chosen < 0, [[-np.inf], [np.inf]], ends)
     if (lower > upper).any():
         return Answer(Finding.NOTHING, 0 * cost, 0 * offset)
-    rows = np.setdiff1d(np.arange(equal, offset.size), single, assume_unique=True)
-    parts = [hessian, matrix[:equal], matrix[rows]]
-    is_dense = sum(part.nnz for part in parts) > DENSE_SHARE * cost.size * (cost.size + equal + rows.size)
-    if seconds_left() < np.inf and _factoring_work(parts, is_dense) > PIQP_WORK_PER_SECOND * seconds_left():
-        return Answer(Finding.NOTHING, 0 * cost, 0 * offset)
+    is_row = np.arange(offset.size) >= equal
+    is_row[single] = False
+    rows, (numbers, cols, vals) = np.flatnonzero(is_row), entries_of(matrix)
+    parts = [
+        (_chosen((numbers, cols, vals), numbers < equal), (equal, cost.size)),
+        (_chosen(((is_row.cumsum() - 1)[numbers], cols, vals), is_row[numbers]), (rows.size, cost.size)),
+    ]
+    is_dense = hessian.nnz + matrix.nnz - single.size > DENSE_SHARE * cost.size * (
+        cost.size + equal + rows.size
+    )
+    if seconds_left() < np.inf:
+        work = _factoring_work(hessian, matrix[np.append(np.arange(equal), rows)], is_dense)
+        if work > PIQP_WORK_PER_SECOND * seconds_left():
+            return Answer(Finding.NOTHING, 0 * cost, 0 * offset)
     solver = piqp.DenseSolver() if is_dense else piqp.SparseSolver()
-    square, equalities, inequalities = (
-        part.toarray(order="F") if is_dense else sp.csc_matrix(part) for part in parts
+    square = hessian.toarray().T if is_dense else _upper_triangle(hessian, sp.csc_matrix)
+    equalities, inequalities = (
+        _written_out(*part) if is_dense else by_columns(*part, sp.csc_matrix) for part in parts
     )
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = (
@@ -110,14 +129,20 @@ def _piqp(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: floa
     return Answer(Finding.MINIMUM if is_near else Finding.NOTHING, np.array(result.x), duals)
 
 
-def _factoring_work(parts: list[Any], is_dense: bool) -> float:
+def _written_out(entries: Entries, shape: tuple[int, int]) -> Array:
+    matrix = np.zeros(shape, order="F")
+    matrix[entries[:2]] = entries[2]
+    return matrix
+
+
+def _factoring_work(hessian: sp.csr_array, rows: sp.csr_array, is_dense: bool) -> float:
     """An upper bound for a sparse program, from the envelope of a banded order with the long rows last."""
-    rows, size = sp.vstack(parts[1:], format="csr"), parts[0].shape[0]
+    size = hessian.shape[0]
     if is_dense:
         return size**2 * (size + rows.shape[0]) / BLAS3_SPEEDUP
     if (order := size + rows.shape[0]) ** 3 <= PIQP_WORK_PER_SECOND:
         return order**3 / 3
-    system = sp.csr_array(sp.block_array([[parts[0], rows.T], [rows, None]]) + sp.eye_array(order))
+    system = sp.csr_array(sp.block_array([[hessian, rows.T], [rows, None]]) + sp.eye_array(order))
     is_short = np.diff(system.indptr) <= 3 * order**0.5
     system = system[is_short][:, is_short]
     place = np.argsort(reverse_cuthill_mckee(system, symmetric_mode=True))
@@ -125,14 +150,14 @@ def _factoring_work(parts: list[Any], is_dense: bool) -> float:
     return float(((widths + (long := order - place.size)) ** 2.0).sum() + long**3 / 3)
 
 
-def _scs(region: GeneralSet, hessian: sp.csc_array, cost: Array, accuracy: float) -> Answer:
+def _scs(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: float) -> Answer:
     import scs
 
     cones, seconds = region.cones, seconds_left()
     listed = {"z": cones.zero, "l": cones.nonnegative, "q": cones.second_order, "s": cones.semidefinite}
     listed |= {"ep": cones.exponential, "p": cones.powers}
     data = {
-        "P": sp.triu(hessian, format="csc"),
+        "P": _upper_triangle(hessian),
         "A": sp.csc_array(-region.matrix),
         "b": region.offset,
         "c": cost,

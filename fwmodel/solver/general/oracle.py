@@ -10,11 +10,13 @@ from scipy.sparse.linalg import lsmr, spsolve
 
 from fwmodel.arrays import Array, Mask
 from fwmodel.deadline import check_time, within_time
+from fwmodel.linear import gather
+from fwmodel.linear.compressed import by_rows, rescaled, row_counts, row_numbers, row_squares
 from fwmodel.oracles.general.libraries import LIBRARIES
 from fwmodel.oracles.general.sets import Finding, GeneralSet
 from fwmodel.solver.general.scaling import Scaling
 from fwmodel.solver.objective import Point
-from fwmodel.solver.settings import FARTHEST_LIMIT, LIBRARY_SIZE, NEWTON_DAMPING, NOISE_LEVELS
+from fwmodel.solver.settings import FARTHEST_LIMIT, LIBRARY_SIZE, NEWTON_DAMPING, NOISE_LEVELS, SMALL_TERM
 
 
 class Proposal(NamedTuple):
@@ -43,23 +45,23 @@ class LibraryOracle:
         region, size = self.region, self.region.size
         matrix, offset = self.scaling.of(region.matrix), region.matrix @ point.x + region.offset
         hessian, ties = (
-            _quadratic_model(point, self.scaling) if has_objective else (sp.csc_array((size, size)), None)
+            _quadratic_model(point, self.scaling) if has_objective else (sp.csr_array((size, size)), None)
         )
-        cost = np.zeros(hessian.shape[0])
-        cost[:size] = point.gradient @ self.scaling.basis * has_objective
+        cost, diagonal = np.zeros(hessian.shape[0]), hessian.diagonal()
+        cost[:size] = self.scaling.slope(point.gradient) * has_objective
         rows, unit, weight = np.ones(offset.size), 1.0, 1.0
         if not self.is_raw:
-            rows = 1 / _by_cone(region, matrix.power(2).sum(axis=1), empty=_by_cone(region, offset**2))
-            unit = (reach or _first_reach(region, rows * offset, cost, hessian)) / LIBRARY_SIZE
+            rows = 1 / _by_cone(region, row_squares(matrix), empty=_by_cone(region, offset**2))
+            unit = (reach or _first_reach(region, rows * offset, cost, diagonal)) / LIBRARY_SIZE
             # A limit that stands for infinity must not set the scale of the library's tolerances.
             rows = np.minimum(rows, FARTHEST_LIMIT * unit / _by_cone(region, offset**2, empty=1e-300))
-            weight = 1 / (
-                max(np.abs(cost).max() / unit, hessian.diagonal().max() / LIBRARY_SIZE) * unit**2 or 1.0
-            )
-        hessian, cost = hessian * (weight * unit**2), cost * (weight * unit)
+            weight = 1 / (max(np.abs(cost).max() / unit, diagonal.max() / LIBRARY_SIZE) * unit**2 or 1.0)
+        hessian, cost = rescaled(hessian, weight * unit**2), cost * (weight * unit)
         if has_objective and not point.objective.is_quadratic:
-            hessian = hessian + NEWTON_DAMPING * sp.eye_array(cost.size)
-        scaled = GeneralSet(sp.csr_array(sp.diags_array(rows) @ matrix), rows * offset / unit, region.cones)
+            hessian = (
+                hessian + gather(np.arange(cost.size), cost.size, np.full(cost.size, NEWTON_DAMPING)).matrix
+            )
+        scaled = GeneralSet(rescaled(matrix, rows), rows * offset / unit, region.cones)
         if ties is not None:
             padded = sp.hstack([scaled.matrix, sp.csr_array((offset.size, ties.shape[0]))])
             cones = replace(region.cones, zero=region.cones.zero + ties.shape[0])
@@ -73,10 +75,10 @@ class LibraryOracle:
         )
         if not (is_finite and np.isfinite(scaled.matrix.data).all()):
             return Proposal(Finding.NOTHING, point.x, 0 * offset, [], 0.0, 0 * offset)
-        answer = within_time(LIBRARIES[self.library], scaled, sp.csc_array(hessian), cost, self.accuracy)
+        answer = within_time(LIBRARIES[self.library], scaled, hessian, cost, self.accuracy)
         duals, move = (
             answer.duals[answer.duals.size - offset.size :],
-            self.scaling.basis @ (unit * answer.x[:size]),
+            self.scaling.move(unit * answer.x[:size]),
         )
         finding = answer.finding if np.isfinite(move).all() and np.isfinite(duals).all() else Finding.NOTHING
         terms = point.objective.smooth.terms
@@ -139,15 +141,17 @@ def _projected(matrix: sp.csr_array, vector: Array) -> Array:
 
 def _by_cone(region: GeneralSet, squares: Array, empty: Array | float = 1.0) -> Array:
     """For each row, the root of the largest square in its cone, or `empty` if that is zero."""
+    if region.cones.is_polyhedral:
+        return np.where(squares > 0, np.sqrt(squares), empty)
     homes = region.cones.of_row
     largest = np.zeros(homes.size)
     np.maximum.at(largest, homes, squares)
     return np.where(largest[homes] > 0, np.sqrt(largest[homes]), empty)
 
 
-def _first_reach(region: GeneralSet, offset: Array, cost: Array, hessian: sp.csc_array) -> float:
+def _first_reach(region: GeneralSet, offset: Array, cost: Array, bends: Array) -> float:
     """At least as far as the rows are missed, and as far as f draws x before a typical limit stops it."""
-    cones, bends = region.cones, hessian.diagonal()
+    cones = region.cones
     missed = max(
         np.abs(offset[: cones.zero]).max(initial=0.0), -offset[cones.zero : cones.linear].min(initial=0.0)
     )
@@ -161,28 +165,32 @@ def _first_reach(region: GeneralSet, offset: Array, cost: Array, hessian: sp.csc
     return max(missed, further if is_credible else 0.0) or 1.0
 
 
-def _quadratic_model(point: Point, scaling: Scaling) -> tuple[sp.csc_array, sp.csr_array | None]:
+def _quadratic_model(point: Point, scaling: Scaling) -> tuple[sp.csr_array, sp.csr_array | None]:
     """The Hessian. Where AᵀWA would fill in, A·d gets variables of its own, and rows that tie them to d."""
     size = point.x.size
-    gram, bends, maps = sp.csc_array((size, size)), [], []
+    grams, bends, maps = [], [], []
     for term, hessian in zip(point.objective.smooth.terms, point.hessians):
-        matrix, weights = scaling.of(term.map.to_sparse()), hessian.to_sparse()
-        counts, read = np.diff(matrix.indptr), np.unique(matrix.indices)
-        is_diagonal = weights.nnz <= weights.shape[0]
-        if read.size**2 <= 2 * matrix.nnz:
-            dense = matrix[:, read].toarray()
-            block = sp.coo_array(dense.T @ hessian.apply(dense))
-            gram += sp.csc_array((block.data, (read[block.row], read[block.col])), shape=gram.shape)
-        elif counts.max() <= 1 or (is_diagonal and counts @ counts <= 4 * matrix.nnz):
-            gram += matrix.T @ weights @ matrix
+        matrix = scaling.of(term.map.to_sparse())
+        counts, read = row_counts(matrix), np.flatnonzero(np.bincount(matrix.indices))
+        if read.size**2 <= 2 * matrix.nnz or counts.size * read.size <= SMALL_TERM:
+            dense = np.zeros((counts.size, read.size))
+            dense[row_numbers(matrix), read.searchsorted(matrix.indices)] = matrix.data
+            block = dense.T @ hessian.apply(dense)
+            rows, cols = block.nonzero()
+            grams.append(by_rows((read[rows], read[cols], block[rows, cols]), (size, size)))
+            continue
+        weights = hessian.to_sparse()
+        if counts.max() <= 1 or (weights.nnz <= weights.shape[0] and counts @ counts <= 4 * matrix.nnz):
+            grams.append(sp.csr_array(matrix.T @ weights @ matrix))
         else:
-            lengths = np.sqrt(matrix.power(2).sum(axis=1))
+            lengths = np.sqrt(row_squares(matrix))
             lengths[lengths == 0] = 1.0
-            maps.append(sp.diags_array(1 / lengths) @ matrix)
-            bends.append(sp.diags_array(lengths) @ weights @ sp.diags_array(lengths))
+            maps.append(rescaled(matrix, 1 / lengths))
+            bends.append(rescaled(weights, lengths, lengths))
+    gram = sum(grams[1:], grams[0]) if grams else sp.csr_array((size, size))
     if not maps:
-        return sp.csc_array(gram), None
+        return gram, None
     tied = sp.vstack(maps)
-    return sp.block_diag([gram, *bends], format="csc"), sp.hstack(
+    return sp.block_diag([gram, *bends], format="csr"), sp.hstack(
         [tied, -sp.eye_array(tied.shape[0])], format="csr"
     )

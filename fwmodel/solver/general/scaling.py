@@ -1,7 +1,7 @@
 """The one change of variables in which a library sees a general set: x = centre + unit·basis·d."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +9,7 @@ from scipy.sparse.linalg import lsmr
 
 from fwmodel.arrays import Array
 from fwmodel.linear.collinearity import SINGULAR
+from fwmodel.linear.compressed import entries_of, rescaled, row_counts
 from fwmodel.oracles.general.sets import GeneralSet
 from fwmodel.solver.objective import Point
 from fwmodel.solver.settings import EQUILIBRATION_SWEEPS, MOST_WHITENING_WORK
@@ -16,44 +17,57 @@ from fwmodel.solver.settings import EQUILIBRATION_SWEEPS, MOST_WHITENING_WORK
 
 @dataclass(frozen=True)
 class Scaling:
-    """`basis` is diagonal, unless the columns are whitened. The rows are scaled at each call."""
+    """The basis is diag(units), or diag(units)·(I + stretch) if the columns are whitened.
 
-    basis: sp.csr_array
+    The rows are scaled at each call.
+    """
 
-    def of(self, matrix: Any) -> sp.csr_array:
-        return sp.csr_array(matrix @ self.basis)
+    units: Array
+    stretch: sp.csr_array | None = None
+
+    @cached_property
+    def basis(self) -> sp.csr_array:
+        diagonal = sp.diags_array(self.units, format="csr")
+        return diagonal if self.stretch is None else sp.csr_array(diagonal + diagonal @ self.stretch)
+
+    def of(self, matrix: sp.csr_array) -> sp.csr_array:
+        return rescaled(matrix, right=self.units) if self.stretch is None else matrix @ self.basis
+
+    def move(self, scaled: Array) -> Array:
+        return self.units * scaled if self.stretch is None else self.basis @ scaled
+
+    def slope(self, gradient: Array) -> Array:
+        return self.units * gradient if self.stretch is None else gradient @ self.basis
 
 
 def unscaled(point: Point, region: GeneralSet) -> Scaling:
-    return Scaling(sp.eye_array(region.size, format="csr"))
+    return Scaling(np.ones(region.size))
 
 
 def equilibrated(point: Point, region: GeneralSet) -> Scaling:
     """Ruiz's method in the Euclidean norm, which gives negligible entries no say. Bounds take no part."""
-    squares, homes = region.matrix.power(2), region.cones.of_row
-    is_bound = (np.diff(squares.indptr) == 1) & (np.bincount(homes)[homes] == 1)
-    squares, homes = squares[~is_bound], homes[~is_bound]
+    (rows, cols, vals), cones = entries_of(region.matrix), region.cones.of_row
+    widths = np.bincount(cones)
+    is_kept = ((row_counts(region.matrix) != 1) | (widths[cones] != 1))[rows]
+    homes, cols, squares = cones[rows[is_kept]], cols[is_kept].astype(np.intp), vals[is_kept] ** 2
     bends = np.zeros(region.size)
     for term, hessian in zip(point.objective.smooth.terms, point.hessians):
-        bends += term.map.column_energy(np.abs(hessian.diagonal()))
-    bends, transposed, columns = np.nan_to_num(bends, posinf=0.0), squares.T, np.ones(region.size)
-    is_read = (transposed @ np.ones(homes.size) + bends) > 0
+        rows, read, vals = entries_of(term.map.to_sparse())
+        bends += np.bincount(read, vals**2 * np.abs(hessian.diagonal())[rows], region.size)
+    bends[~np.isfinite(bends)] = 0.0
+    is_read, columns = np.bincount(cols, squares, region.size) + bends > 0, np.ones(region.size)
+    bent, read = np.count_nonzero(bends), np.count_nonzero(is_read) or 1
     for _ in range(EQUILIBRATION_SWEEPS):
-        rows = np.bincount(homes, squares @ columns)[homes] / np.bincount(homes)[homes]
-        energies = transposed @ np.where(rows > 0, 1 / rows, 0.0)
-        if bends.any():
-            energies += bends / np.mean((bends * columns)[bends > 0])
-        columns = np.where(energies > 0, 1 / energies, 1.0)
-        columns /= np.exp(np.log(columns[is_read]).mean()) if is_read.any() else 1.0
+        sizes = np.bincount(homes, squares * columns[cols], widths.size)
+        energies = np.bincount(cols, squares * np.where(sizes > 0, widths / sizes, 0.0)[homes], region.size)
+        totals = energies + bends * (bent / (bends @ columns)) if bent else energies
+        columns = np.where(totals > 0, 1 / totals, 1.0)
+        columns /= np.exp(np.log(columns[is_read]).sum() / read)
     # An entry that only bounds and the cost read takes the unit in which its cost is like the others'.
-    costs = np.abs(point.gradient) * np.sqrt(columns)
+    units = np.sqrt(columns)
+    costs = np.abs(point.gradient) * units
     typical = costs[is_read].max(initial=0.0) or 1.0
-    return Scaling(
-        sp.diags_array(
-            np.where(is_read | (costs == 0), np.sqrt(columns), np.sqrt(columns) * typical / costs),
-            format="csr",
-        )
-    )
+    return Scaling(np.where(is_read | (costs == 0), units, units * typical / costs))
 
 
 def whitened(point: Point, region: GeneralSet) -> Scaling | None:
@@ -78,7 +92,7 @@ def whitened(point: Point, region: GeneralSet) -> Scaling | None:
     flat = np.where(np.abs(right[is_flat]) > 1e-3 * values[is_flat, None], right[is_flat], 0.0)
     stretch = sp.coo_array((flat.T * (1 / values[is_flat] - 1)) @ flat)
     placed = sp.csr_array((stretch.data, (read[stretch.row], read[stretch.col])), shape=scaling.basis.shape)
-    return Scaling(sp.csr_array(scaling.basis + scaling.basis @ placed))
+    return Scaling(scaling.units, placed)
 
 
 def least_squares_move(point: Point, region: GeneralSet, scaling: Scaling) -> Array:
