@@ -2,6 +2,7 @@
 
 python -m benchmarks.paper                  # small sizes, in seconds
 python -m benchmarks.paper --sizes medium   # the paper's smaller sizes, as in docs/paper.md
+python -m benchmarks.paper --sizes largest  # its largest sizes, with one instance and two rules
 python -m benchmarks.paper --sizes paper    # every size, ten instances, no cap: days
 """
 
@@ -9,6 +10,7 @@ import argparse
 import time
 import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,11 +36,15 @@ class Preset(NamedTuple):
     sizes: dict[int, tuple[int, ...]]
     instances: dict[int, int]
     max_iters: int
+    rules: tuple[str, ...] = ()
 
 
+# The rules that all three tables have.
+SHARED_RULES = ("Algorithm 2", "Norm-free")
 PRESETS = {
     "quick": Preset({1: (200,), 2: (100,), 3: (100,)}, {1: 1, 2: 1, 3: 1}, 2000),
     "medium": Preset({1: (1000,), 2: (1000,), 3: (100, 200)}, {1: 3, 2: 3, 3: 6}, 6000),
+    "largest": Preset({1: (5000,), 2: (5000,), 3: (500,)}, {1: 1, 2: 1, 3: 1}, 6000, SHARED_RULES),
     "paper": Preset(
         {1: (1000, 5000), 2: (1000, 5000), 3: (100, 200, 300, 400, 500)}, {1: 10, 2: 10, 3: 10}, 10**7
     ),
@@ -54,12 +60,14 @@ def trace(instance: Instance, rule: str, max_iters: int) -> Trace:
     return Trace(result.history.value, result.history.gap, np.array(clock), result.status == "optimal")
 
 
-def run(experiment: Experiment, size: int, instances: int, max_iters: int) -> Runs:
+def run(experiment: Experiment, size: int, instances: int, max_iters: int, rules: Sequence[str] = ()) -> Runs:
+    """With all of the experiment's rules, unless some are named."""
     runs: Runs = defaultdict(lambda: defaultdict(list))
     for seed in range(instances):
         for instance in experiment.instances(size, np.random.default_rng(seed)):
             for rule in instance.rules:
-                runs[instance.row][rule].append(trace(instance, rule, max_iters))
+                if rule in rules or not rules:
+                    runs[instance.row][rule].append(trace(instance, rule, max_iters))
     return runs
 
 
@@ -68,12 +76,15 @@ def table(experiment: Experiment, by_size: dict[int, Runs]) -> str:
     lines = []
     for size, runs in by_size.items():
         for position, (row, by_rule) in enumerate(runs.items()):
-            counts = [_mean_count(traces) for traces in by_rule.values()]
+            counts = {rule: _mean_count(traces) for rule, traces in by_rule.items()}
             if size in experiment.printed:
-                printed = experiment.printed[size][position]
-                counts = [f"{ours} ({its})" for ours, its in zip(counts, printed)] + counts[len(printed) :]
+                for rule, its in zip(experiment.printed_rules, experiment.printed[size][position]):
+                    if rule in counts:
+                        counts[rule] += f" ({its})"
             seconds = (np.mean([each.seconds[-1] for each in traces]) for traces in by_rule.values())
-            lines.append([*map("{:g}".format, row), *counts, " / ".join(map("{:.3f}".format, seconds))])
+            lines.append(
+                [*map("{:g}".format, row), *counts.values(), " / ".join(map("{:.3f}".format, seconds))]
+            )
     header = [*experiment.columns, *by_rule, "Seconds"]
     return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, ["---:"] * len(header), *lines])
 
@@ -112,19 +123,20 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("--sizes", choices=PRESETS, default="quick")
     parser.add_argument("--tables", type=int, nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+    parser.add_argument("--rules", nargs="+", choices=SHARED_RULES, help="only these step rules")
     parser.add_argument("--instances", type=int, help="random instances per row")
     parser.add_argument("--max-iters", type=int, help="a run that reaches this is marked with >")
     parser.add_argument("--figures", type=Path, default=Path("build"), help="the folder for the figures")
     options = parser.parse_args(arguments)
     preset = PRESETS[options.sizes]
-    max_iters = options.max_iters or preset.max_iters
+    max_iters, rules = options.max_iters or preset.max_iters, options.rules or preset.rules
     options.figures.mkdir(parents=True, exist_ok=True)
     for number in options.tables:
         experiment, instances = EXPERIMENTS[number], options.instances or preset.instances[number]
-        by_size = {size: run(experiment, size, instances, max_iters) for size in preset.sizes[number]}
+        by_size = {size: run(experiment, size, instances, max_iters, rules) for size in preset.sizes[number]}
         print(f"Table {number}\n\n{table(experiment, by_size)}\n", flush=True)
-        drawn = [runs for runs in by_size.values() if any(map(experiment.is_drawn, runs))]
-        figure(experiment, drawn[-1]).savefig(options.figures / f"paper_figure_{number}.png", dpi=90)
+        if drawn := [runs for runs in by_size.values() if any(map(experiment.is_drawn, runs))]:
+            figure(experiment, drawn[-1]).savefig(options.figures / f"paper_figure_{number}.png", dpi=90)
 
 
 if __name__ == "__main__":

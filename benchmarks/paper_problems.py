@@ -95,21 +95,20 @@ def _algorithm_1(p: float, m: int, norm: float) -> fw.steps.Holder:
 
 @dataclass(frozen=True)
 class Experiment:
-    """`printed` has the paper's mean counts: for each size, the rows in order, with one count per rule.
-
-    The norm-free rule comes last, and has none: it is not the paper's.
-    """
+    """`printed` has the paper's mean counts: for each size, the rows in order, one for each printed rule."""
 
     instances: Callable[[int, np.random.Generator], Iterator[Instance]]
     columns: tuple[str, ...]
     is_drawn: Callable[[Row], bool]
+    printed_rules: tuple[str, ...]
     printed: dict[int, list[tuple[float, ...]]]
     is_convex: bool = True
 
 
+ALGORITHMS = "Algorithm 1", "Algorithm 2"
 # fmt: off
 EXPERIMENTS = {
-    1: Experiment(lp_over_ball, ("n", "q", "p"), lambda row: row[1] == 3, {
+    1: Experiment(lp_over_ball, ("n", "q", "p"), lambda row: row[1] == 3, (*ALGORITHMS, "2/(t+2)"), {
         1000: [(8881.4, 84.9, 1404.5), (13.5, 6.2, 1333.5), (5.0, 6.2, 1287.1),
                (4901.2, 252.5, 1544.4), (13.8, 6.9, 1335.1), (4.0, 4.0, 1299.4),
                (27442.3, 2038.1, 4449.2), (68.4, 18.5, 1323.1), (7.7, 7.4, 1289.8)],
@@ -117,7 +116,7 @@ EXPERIMENTS = {
                (809.5, 341.3, 1506.4), (10.5, 7.2, 1335.8), (4.0, 4.0, 1300.1),
                (17364.6, 2827.7, 3972.8), (43.7, 18.7, 1323.4), (7.8, 7.8, 1289.9)],
     }),
-    2: Experiment(lp_with_entropy, ("m", "p", "λ"), lambda row: row[2] == 10, {
+    2: Experiment(lp_with_entropy, ("m", "p", "λ"), lambda row: row[2] == 10, (*ALGORITHMS, "Nesterov"), {
         1000: [(640908.6, 607.5, 982.4), (67184.7, 34.1, 87.4), (5186.6, 8.1, 28.1),
                (1446.4, 210.8, 731.3), (404.3, 21.4, 85.0), (27.6, 5.0, 28.0),
                (236.8, 237.1, 647.0), (40.2, 24.0, 94.7), (5.0, 5.1, 27.4)],
@@ -125,7 +124,7 @@ EXPERIMENTS = {
                (1716.2, 143.0, 513.6), (353.9, 14.7, 106.3), (8.3, 3.0, 30.6),
                (230.7, 150.7, 513.7), (44.8, 17.5, 119.2), (3.0, 3.0, 31.0)],
     }),
-    3: Experiment(factorization, ("m", "k"), lambda row: row[0] <= 300, {
+    3: Experiment(factorization, ("m", "k"), lambda row: row[0] <= 300, ("Algorithm 2", "CGM-LS"), {
         100: [(172.4, 1139.1), (55.7, 355.1)],
         200: [(329.8, 2086.4), (124.9, 803.7)],
         300: [(624.1, 4035.1), (194.3, 1398.2)],
