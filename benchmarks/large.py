@@ -11,7 +11,7 @@ from numpy.random import Generator
 from scipy.sparse.linalg import LinearOperator
 
 import fwmodel as fw
-from benchmarks import problems
+from benchmarks import problems, structured
 from benchmarks.measure import PeakMemory, isolated
 from benchmarks.tables import Headline, Section, Setup, duration, megabytes, rounded, served, tiny
 
@@ -32,6 +32,20 @@ def wide_simplex_least_squares(rng: Generator, m: int, n: int) -> cp.Problem:
 
 def matrix_completion(rng: Generator, m: int, n: int) -> cp.Problem:
     return problems.completion(rng, rng.standard_normal((m, 5)) @ rng.standard_normal((5, n)), 0.3)
+
+
+def sampled_completion(rng: Generator, m: int, n: int) -> cp.Problem:
+    """Of rank five, from 150 noisy entries a row. No dense array is needed to state it."""
+    left, right = rng.standard_normal((m, 5)), rng.standard_normal((n, 5))
+    rows, columns = np.divmod(np.unique(rng.integers(m * n, size=min(150, n // 2) * m)), n)
+    seen = np.einsum("ij,ij->i", left[rows], right[columns]) + 0.1 * rng.standard_normal(rows.size)
+    estimate, radius = cp.Variable((m, n)), 0.9 * 5 * (m * n) ** 0.5
+    misfit = cp.sum_squares(estimate[rows, columns] - seen)
+    return cp.Problem(cp.Minimize(misfit), [cp.normNuc(estimate) <= radius])
+
+
+def max_cut(rng: Generator, m: int, n: int) -> cp.Problem:
+    return structured.large_max_cut(rng, n)
 
 
 def long_simplex(rng: Generator, m: int, n: int) -> cp.Problem:
@@ -74,6 +88,9 @@ class Outcome(NamedTuple):
 LARGE = [
     Job(tall_simplex_least_squares, (2_400_000, 256), (8000, 16)),
     Job(matrix_completion, (2000, 2000), (60, 60)),
+    Job(sampled_completion, (3000, 3000), (100, 100)),
+    Job(sampled_completion, (10_000, 10_000), (110, 110)),
+    Job(max_cut, (2000, 2000), (30, 30)),
     Job(long_simplex, (20, 1_000_000), (5, 2000)),
     Job(fft_deconvolution, (256, 256), (32, 32)),
 ]

@@ -20,12 +20,15 @@ from fwmodel.api.routes import Solve
 from fwmodel.api.writeback import write_back
 from fwmodel.arrays import Array
 from fwmodel.canon.canonical import Canonical
-from fwmodel.canon.pipeline import canonicalize
+from fwmodel.canon.pipeline import canonicalize, canonicalize_completion
 from fwmodel.deadline import GRACE, OutOfTime, ending_at
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
 from fwmodel.solver.monitor import Monitor, Observer, Record
 from fwmodel.threads import threads_for
+
+# A matrix with every entry an unknown takes up to a hundred copies of memory: here about 3 GB.
+LARGEST_WHOLE = 4_000_000
 
 
 def solve(problem: cp.Problem, **options: Any) -> Result:
@@ -47,10 +50,13 @@ def solve_quietly(problem: cp.Problem, chosen: Options) -> Result:
     """`solve`, for a caller that judges an inaccurate result itself."""
     if chosen.gp:
         return solve_geometric(problem, chosen, solve_quietly)
-    started = time.perf_counter()
+    return _attempt(problem, chosen, time.perf_counter())
+
+
+def _attempt(problem: cp.Problem, chosen: Options, started: float, is_whole: bool = False) -> Result:
     try:
         with ending_at(_deadline(chosen, started) + GRACE):
-            canonical = compile_problem(problem, chosen)
+            canonical = compile_problem(problem, chosen, is_whole)
     except OutOfTime:
         return _out_of_time(problem, started)
     except UnsupportedProblem as refusal:
@@ -59,7 +65,12 @@ def solve_quietly(problem: cp.Problem, chosen: Options) -> Result:
             raise
         return _fall_back(problem, chosen, refusal, started)
     with np.errstate(all="ignore"), threads_for(0), ending_at(_deadline(chosen, started)):
-        return _solve(problem, canonical, chosen, started)
+        result = _solve(problem, canonical, chosen, started)
+    if result.status == cp.OPTIMAL_INACCURATE and canonical.is_sampled:
+        # Factors have failed, and the other correctors need every entry.
+        fits = canonical.lowered.unknowns[0].variable.size <= LARGEST_WHOLE
+        return _attempt(problem, chosen, started, is_whole=True) if fits else result
+    return result
 
 
 def solve_method(problem: cp.Problem, *positional: Any, **options: Any) -> float:
@@ -112,13 +123,17 @@ def compile(problem: cp.Problem, **options: Any) -> CompiledModel:
     return CompiledModel(problem, options)
 
 
-def compile_problem(problem: cp.Problem, options: Options) -> Canonical:
+def compile_problem(problem: cp.Problem, options: Options, is_whole: bool = False) -> Canonical:
+    """`is_whole` keeps every entry of a matrix to complete. So does a callback, which may keep iterates."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
     if options.gp:
         problem = LogLog(problem).problem
     with np.errstate(all="ignore"), threads_for(0):
-        return canonicalize(
+        may_sample = options.is_default_method and not (
+            is_whole or options.callback or options.oracles or options.gp
+        )
+        return (canonicalize_completion(problem) if may_sample else None) or canonicalize(
             problem, options.nonconvex, options.oracles, options.corrective, options.libraries
         )
 

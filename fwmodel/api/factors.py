@@ -6,6 +6,7 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.canon.canonical import Canonical
+from fwmodel.oracles.completions import Completed
 from fwmodel.oracles.elliptope import Elliptope
 from fwmodel.oracles.spectral import Spectral
 
@@ -16,7 +17,7 @@ def low_rank_values(canonical: Canonical, variables: list[tuple[Any, Any]]) -> d
         return {}
     family, found = canonical.lowered.graph.family, {}
     for block, where in canonical.model.blocks:
-        if isinstance(block, Elliptope) or (isinstance(block, Spectral) and block.as_trace()):
+        if isinstance(block, Elliptope | Completed) or (isinstance(block, Spectral) and block.as_trace()):
             owners = family[canonical.assembly.order[where]]
             variable, value = variables[owners[0]] if owners.min() == owners.max() >= 0 else (None, None)
             if isinstance(value, np.ndarray) and value.ndim == 2:

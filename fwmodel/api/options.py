@@ -44,6 +44,10 @@ class Options:
     callback: Callable[..., Any] | None = None
     seed: int = 0
 
+    @property
+    def is_default_method(self) -> bool:
+        return self.corrective == "auto" and self.step == "parameter_free" and not self.gap_reduction
+
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
         given = _without_cvxpy_keywords(given)

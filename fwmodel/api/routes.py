@@ -35,11 +35,14 @@ from fwmodel.verify.optimality import Question
 
 def general_plan(canonical: Canonical, options: Options) -> Plan | None:
     """None if the solve stays off general sets. One that names its method gets that method."""
-    is_default = (
-        options.corrective == "auto" and options.step == "parameter_free" and not options.gap_reduction
-    )
+    if canonical.is_sampled:
+        return None
     is_convex = canonical.assembly is None or canonical.model.is_convex
-    if not (options.libraries and is_default and is_convex) or canonical.given:
+    if (
+        not (options.libraries and options.is_default_method and is_convex)
+        or canonical.given
+        or canonical.is_sampled
+    ):
         return None
     return plan_for(canonical.statement, canonical.model if canonical.assembly else None)
 

@@ -13,6 +13,7 @@ from fwmodel.canon.ir.convexity import faults_of
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.ranges import Ranges, column_bounds
+from fwmodel.canon.lowering.sampling import CompletedUnknown
 from fwmodel.canon.lowering.walk import Lowered
 from fwmodel.canon.presolve.roots import roots_as_norms
 from fwmodel.model import Model
@@ -36,6 +37,11 @@ class Canonical:
     def model(self) -> Model:
         assert self.assembly
         return self.assembly.model
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether x is a few entries of a matrix, which no library's cone can hold."""
+        return any(isinstance(unknown, CompletedUnknown) for unknown in self.lowered.unknowns[:1])
 
     @cached_property
     def conic_statement(self) -> Graph:

@@ -14,6 +14,7 @@ from fwmodel.canon.ir.domains import Reciprocal, fold_pinned_roots, imply_bounds
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.ranges import tidy_conditions
 from fwmodel.canon.lowering.oracle_sets import Oracles, given_sets
+from fwmodel.canon.lowering.sampling import lower_sampled
 from fwmodel.canon.lowering.walk import Lowered, lower
 from fwmodel.canon.presolve.epigraphs import eliminate_epigraphs
 from fwmodel.canon.presolve.equalities import eliminate_equalities
@@ -32,6 +33,7 @@ from fwmodel.deadline import check_time
 from fwmodel.errors import Infeasible, NotConvex, Obstacle, UnsupportedProblem, refusal
 from fwmodel.model import Layer, Wrapper
 from fwmodel.oracles.base import Block
+from fwmodel.oracles.completions import Completed
 
 
 def canonicalize(
@@ -47,6 +49,24 @@ def canonicalize(
     return compile_graph(
         lowered, given_sets(lowered.unknowns, oracles or {}), nonconvex, corrective, libraries
     )
+
+
+def canonicalize_completion(problem: Any) -> Canonical | None:
+    """In the entries that it reads. None unless it is a smooth convex loss and one nuclear norm."""
+    if not (lowered := lower_sampled(problem)):
+        return None
+    try:
+        canonical = compile_graph(lowered, [], False, "auto", False)
+    except (NotConvex, UnsupportedProblem):
+        return None
+    if not canonical.assembly or (model := canonical.model).couplings or model.barriers:
+        return None
+    block, *others = model.blocks.blocks
+    if others or not (isinstance(block, Completed) and model.smooth.terms):
+        return None
+    # A penalty's bound needs a floor under the loss.
+    has_floor = model.floor > -np.inf and not model.smooth.linear.any()
+    return canonical if 0 < block.radius < np.inf or (block.weight > 0 and has_floor) else None
 
 
 def compile_graph(

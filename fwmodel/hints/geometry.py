@@ -11,6 +11,7 @@ from fwmodel.linear.base import CHUNK_ENTRIES
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.budget import Budget
+from fwmodel.oracles.completions import Completed
 from fwmodel.oracles.groups import Groups
 from fwmodel.oracles.product import Product
 from fwmodel.oracles.separable import Separable
@@ -106,6 +107,8 @@ def _diameter_by_shape(block: Block) -> float:
         return 2 * length(block.radii.max(axis=1)) * block.radii.shape[1] ** max(0.5 - 1 / block.q, 0.0)
     if isinstance(block, Budget) and (room := _room(block)) is not None:
         return 2**0.5 * length(room / block.rows.min(axis=1))
+    if isinstance(block, Completed):
+        return 2 * block.radius
     if isinstance(block, Rotated):
         return diameter(block.inner)
     if isinstance(block, Rescaled):

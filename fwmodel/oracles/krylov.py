@@ -24,9 +24,11 @@ class Ritz(NamedTuple):
     products: int
 
 
-def top_pair(product: Operator, size: int, budget: int) -> Ritz | None:
+def top_pair(product: Operator, size: int, budget: int, width: int = 2 * SPARE) -> Ritz | None:
     """Pairs of which the first has the top eigenvalue to round-off. None if `budget` products are too few."""
-    for ritz in _lanczos(product, probes(size, 2 * SPARE), budget):
+    if budget < 3 * width:
+        return None
+    for ritz in _lanczos(product, probes(size, width), budget):
         values, residuals = ritz.values, ritz.residuals
         # A cluster's error is its squared residual over its gap. One that fills the block shows no gap.
         gaps = values[0] - values[1:] - residuals[1:]

@@ -47,7 +47,7 @@ class Outcome:
             if block.has_prox:
                 parts = block.prox(slope[where], point.x[where], objective.metric(point)[where]).forces()
             else:
-                parts = {Role.SET: -slope[where]}
+                parts = dict.fromkeys((Role.SET, Role.PENALTY), -slope[where])
             for role, force in parts.items():
                 forces[role][where] = force
         return forces

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, minres
 
 from fwmodel.arrays import TINY, Array, row_norms
 from fwmodel.canon.ir.domains import edge_of
-from fwmodel.canon.ir.kinks import Abs, Kinked, Pos
+from fwmodel.canon.ir.kinks import Abs, CompletionNorm, Kinked, Pos
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.base import Elementwise, Function
 from fwmodel.smooth.grouped import LogSumExp, NormPower, PowerMean, RelativeEntropy, SquareOverLinear
@@ -51,6 +51,8 @@ def _within_dual_ball(function: Kinked, weights: Array, offered: Array) -> Array
     """A kink is the support function of a set, and Moreau's identity projects onto that set."""
     if isinstance(function, Abs | Pos):
         return np.clip(offered, -weights if isinstance(function, Abs) else 0.0, weights)
+    if isinstance(function, CompletionNorm):  # A projection would take a full decomposition.
+        return offered * np.fmin(weights[0] / function.completions.dual_norm(offered), 1.0)
     spread = np.repeat(weights, function.width)
     unit, ones = np.where(spread > 0, offered / spread, 0.0), np.ones(offered.size)
     unit = np.clip(unit, -1e3, 1e3)  # Far outside, the subtraction would lose the digits that are left.

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 import fwmodel as fw
 from fwmodel.canon.pipeline import canonicalize
+from fwmodel.oracles import pattern
 from fwmodel.oracles.elliptope import Elliptope
 from fwmodel.solver.correctors.choice import choose_corrector
 from fwmodel.solver.correctors.low_rank import lifted
@@ -152,7 +153,8 @@ def test_completion_in_a_ball(name):
 )
 def test_a_penalty_with_each_kind_of_product(loss, slope, dense, formed, monkeypatch):
     monkeypatch.setattr(lifted, "DENSE_SHARE", dense)
-    monkeypatch.setattr(lifted, "FORMED_SHARE", formed)
+    monkeypatch.setattr(pattern, "DENSE_SHARE", dense)
+    monkeypatch.setattr(pattern, "FORMED_SHARE", formed)
     objective = cp.sum(loss(X[ROWS, COLUMNS] - DATA[ROWS, COLUMNS])) + 2 * cp.normNuc(X)
     result = fw.solve(cp.Problem(cp.Minimize(objective)), warm_start=False)
     gradient = SEEN * slope(X.value - DATA)
@@ -198,6 +200,22 @@ def test_a_sweep_starts_from_the_last_factors():
     for weight.value in (10.0, 1.0, 5.0):
         assert fw.solve(problem).status == "optimal"
         assert np.linalg.norm(2 * SEEN * (X.value - DATA), 2) == pytest.approx(weight.value, rel=1e-5)
+
+
+@pytest.mark.usefixtures("factors_alone")
+@pytest.mark.parametrize("has_trace", [False, True])
+def test_a_few_rows_across_a_semidefinite_matrix(has_trace):
+    random, Y = np.random.default_rng(1), cp.Variable((45, 45), PSD=True)
+    root, *normals = (part + part.T for part in random.standard_normal((5, 45, 45)))
+    cost, normals = root @ root / 45 + np.eye(45), normals + [np.eye(45)] * has_trace
+    rows = [cp.trace(normal @ Y) == 1 for normal in normals]
+    problem = cp.Problem(cp.Minimize(cp.trace(cost @ Y)), rows)
+    result = fw.solve(problem)
+    assert is_factored(problem) and (result.status, result.library) == ("optimal", None)
+    slack = cost + sum(row.dual_value * normal for row, normal in zip(rows, normals))
+    assert np.linalg.eigvalsh(slack)[0] >= -1e-5 and np.linalg.eigvalsh(Y.value)[0] >= -1e-12
+    assert [np.vdot(normal, Y.value) for normal in normals] == pytest.approx([1] * len(rows), abs=1e-6)
+    assert -sum(row.dual_value for row in rows) == pytest.approx(result.value, rel=1e-5)
 
 
 def test_a_loss_on_every_entry_is_left_to_proximal_steps():

@@ -9,6 +9,7 @@ from fwmodel.arrays import Array, row_norms
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.budget import Budget
+from fwmodel.oracles.completions import Completed, Completions
 from fwmodel.oracles.groups import Groups
 from fwmodel.oracles.layouts import Rectangular, Symmetric
 from fwmodel.oracles.penalties import Kink
@@ -157,3 +158,24 @@ class OfSpectrum(Kinked):
     def penalty(self, weights: Array) -> Block:
         inner = self.inner.penalty(np.repeat(weights, self.inner.output_size(self.layout.rank)))
         return Spectral(inner, self.layout, self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class CompletionNorm(OfSpectrum):
+    """It takes a few entries of the matrix. Its value is the nuclear norm of their completion, or more."""
+
+    completions: Completions
+
+    @classmethod
+    def of(cls, completions: Completions) -> "CompletionNorm":
+        return cls(Abs(), completions.layout, "nuclear norm", completions)
+
+    @property
+    def width(self) -> int:
+        return self.completions.pattern.places.size
+
+    def value(self, z: Array) -> Array:
+        return np.array([self.completions.settled(z)[2]])
+
+    def penalty(self, weights: Array) -> Block:
+        return Completed(self.completions, float(weights[0]))

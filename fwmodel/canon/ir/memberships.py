@@ -9,10 +9,11 @@ from fwmodel.arrays import Array, Index
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Condition, Cone, Graph
 from fwmodel.canon.ir.indices import distinct, marked, mask_of
-from fwmodel.canon.ir.kinks import Abs, Kinked, Norm, OfSpectrum, is_euclidean
+from fwmodel.canon.ir.kinks import Abs, CompletionNorm, Kinked, Norm, OfSpectrum, is_euclidean
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block
+from fwmodel.oracles.completions import Completed
 from fwmodel.oracles.epigraph import Epigraph
 from fwmodel.oracles.groups import Groups, SecondOrderCones
 from fwmodel.oracles.separable import Separable
@@ -103,6 +104,8 @@ def ball_rows(graph: Graph, form: Form) -> list[BallRows]:
 def _ball_of(function: object) -> Callable[[BallRows], Block] | None:
     if isinstance(function, Norm | NormPower) and function.p < np.inf:
         return lambda ball: Ball.plain(function.p, ball.radii)
+    if isinstance(function, CompletionNorm):
+        return lambda ball: Completed(function.completions, radius=float(ball.radii[0, 0]))
     if not isinstance(function, OfSpectrum) or not isinstance(function.inner, Abs | Norm):
         return None
 

@@ -10,6 +10,10 @@ from fwmodel.solver.correctors.low_rank.lifted import Iterate, Lifted
 # Pairs of a step and its change of gradient that are kept.
 MEMORY = 8
 MOST_HALVINGS = 30
+# The preconditioner follows W at this interval.
+REFRESH_EVERY = 4
+# A factor that grows by more than this in one descent may be on its way to infinity.
+MOST_GROWTH = 1e3
 
 
 def error(iterate: Iterate) -> float:
@@ -20,46 +24,58 @@ def error(iterate: Iterate) -> float:
 def descend(
     lifted: Lifted, iterate: Iterate, enough: float, most_steps: int, is_late: Callable[[], bool]
 ) -> Iterate:
-    """Until `error` is down to `enough`. The columns should start orthogonal."""
-    geometry, shape, dtype = lifted.geometry, iterate.factor.shape, iterate.factor.dtype
-    bends, shifts = lifted.curvatures(iterate)
+    """Until `error` is down to `enough`, or W has grown a lot. The columns should start orthogonal."""
+    curvatures, farthest = lifted.curvatures(iterate), MOST_GROWTH * length(iterate.factor)
     memory, gain = Memory(_flat(iterate.factor).size), 1.0
-
-    def precondition(vector: Array) -> Array:
-        scaled = vector.view(dtype).reshape(shape) * ease
-        if iterate.held:
-            scaled -= normal * (geometry.inner(iterate.factor, scaled) / reach)
-        return _flat(scaled)
-
     for count in range(most_steps):
-        if error(iterate) <= enough or is_late():
+        if error(iterate) <= enough or length(iterate.factor) > farthest or is_late():
             break
-        factor, gradient = iterate.factor, _flat(iterate.residual)
-        if count % 4 == 0:
-            metric = (
-                bends * np.einsum("ij,ij->j", factor, factor.conj()).real + shifts if bends.any() else shifts
-            )
-            ease = 1 / (metric + error(iterate))
-        normal = factor * ease
-        reach = geometry.inner(factor, normal)
-        direction = -memory.solve(gradient, lambda vector, gain=gain: gain * precondition(vector))  # type: ignore[misc]
-        following = _search(lifted, iterate, direction.view(dtype).reshape(shape))
+        if count % REFRESH_EVERY == 0:
+            preconditioner = Preconditioner(lifted, iterate, *curvatures)
+        gradient = _flat(iterate.residual)
+        direction = memory.solve(-gradient, preconditioner, gain)
+        following = _search(lifted, iterate, _shaped(direction, iterate.factor))
         if following is None:
             if memory.is_empty:
                 break
             memory, gain = Memory(gradient.size), 1.0
             continue
-        step, change = _flat(following.factor - factor), _flat(following.residual) - gradient
+        step, change = _flat(following.factor - iterate.factor), _flat(following.residual) - gradient
         if following.held != iterate.held:
-            memory = Memory(gradient.size)
+            memory, preconditioner = Memory(gradient.size), Preconditioner(lifted, following, *curvatures)
         elif (bend := step @ change) > 1e-10 * length(step) * length(change):
             memory.add(step, change)
-            gain = bend / (change @ _flat(change.view(dtype).reshape(shape) * ease))
+            gain = bend / (change @ preconditioner(change))
         else:
             # Leaving a saddle, where the pairs that are kept would only hold the steps back.
             memory, gain = Memory(gradient.size), 4 * gain
         iterate = following
     return iterate
+
+
+class Preconditioner:
+    """The inverse of a diagonal plus a few stiff rows, by Woodbury's formula, along a held limit."""
+
+    def __init__(self, lifted: Lifted, iterate: Iterate, bends: Array, shifts: Array) -> None:
+        self._geometry, self._factor = lifted.geometry, iterate.factor
+        squares = np.einsum("ij,ij->j", iterate.factor, iterate.factor.conj()).real
+        self._ease = 1 / (bends * squares + shifts + error(iterate))
+        self._normal: Array | None = None
+        if iterate.held:
+            normal = self._factor * self._ease
+            self._normal = normal / self._geometry.inner(self._factor, normal)
+        self._eased: Array | None = None
+        if rows := [_flat(row) for row in lifted.stiff_rows(iterate)]:
+            eased = np.array([self(row) for row in rows])
+            sizes, mixes = np.linalg.eigh(eased @ np.array(rows).T)
+            # A cap on the stiffness keeps the difference below positive definite.
+            self._eased = (mixes / np.sqrt(1 + (1 + 1e-9) * np.abs(sizes))).T @ eased
+
+    def __call__(self, vector: Array) -> Array:
+        scaled = _shaped(vector, self._factor) * self._ease
+        if self._normal is not None:
+            scaled -= self._normal * self._geometry.inner(self._factor, scaled)
+        return _flat(scaled) if self._eased is None else _flat(scaled) - (self._eased @ vector) @ self._eased
 
 
 def _search(lifted: Lifted, start: Iterate, direction: Array) -> Iterate | None:
@@ -81,6 +97,10 @@ def _search(lifted: Lifted, start: Iterate, direction: Array) -> Iterate | None:
 
 def _flat(factor: Array) -> Array:
     return factor.reshape(-1).view(float)
+
+
+def _shaped(vector: Array, like: Array) -> Array:
+    return vector.view(like.dtype).reshape(like.shape)
 
 
 class Memory:
@@ -105,8 +125,8 @@ class Memory:
         self._inverse[:, slot] = self._inverse @ products / -bend
         self._inverse[slot, slot] = 1 / bend
 
-    def solve(self, gradient: Array, first_guess: Callable[[Array], Array]) -> Array:
+    def solve(self, gradient: Array, first_guess: Callable[[Array], Array], gain: float = 1.0) -> Array:
         """The estimate of the inverse Hessian, times the gradient."""
         shares = self._inverse @ (self._steps @ gradient)
-        middle = first_guess(gradient - shares @ self._changes)
+        middle = gain * first_guess(gradient - shares @ self._changes)
         return middle + ((self._bends * shares - self._changes @ middle) @ self._inverse) @ self._steps

@@ -12,6 +12,7 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.oracles.base import Block
+from fwmodel.oracles.completions import Completed
 from fwmodel.oracles.decompositions import Decomposition, Factors
 from fwmodel.oracles.elliptope import Elliptope
 from fwmodel.oracles.layouts import Rectangular, Symmetric
@@ -25,7 +26,7 @@ VANISHED = 1e-14
 class Geometry:
     """g is ridge·‖W‖² where least ≤ ‖W‖² ≤ most. For an elliptope the limits hold for each row instead."""
 
-    block: Spectral | Elliptope
+    block: Spectral | Elliptope | Completed
     ridge: float = 0.0
     least: float = 1.0
     most: float = 1.0
@@ -34,6 +35,8 @@ class Geometry:
     def of(cls, block: Block) -> "Geometry | None":
         if isinstance(block, Elliptope):
             return cls(block)
+        if isinstance(block, Completed):
+            return cls(block, block.weight / 2, 0.0, 2 * block.radius)
         if not isinstance(block, Spectral) or not (trace := block.as_trace()):
             return None
         halves = 2 if isinstance(block.layout, Rectangular) else 1
@@ -63,10 +66,14 @@ class Geometry:
         if isinstance(self.block, Elliptope):
             return self.block.gram(factor)
         left, right = self.sides(factor)
+        if isinstance(self.block, Completed):
+            return self.block.completions.hold(left, right)
         return self.layout.pack(left @ right.conj().T)
 
     def factor(self, point: Array) -> Array | None:
         """A factor of the block's entries, or None if their rank is not low."""
+        if isinstance(self.block, Completed):
+            return self.balanced(np.vstack(self.block.completions.factors(point)))
         matrix = self.layout.unpack(point)
         if isinstance(self.block, Elliptope):
             matrix /= np.outer(self.block.roots, self.block.roots)

@@ -9,19 +9,15 @@ import scipy.sparse as sp
 
 from fwmodel.arrays import EPSILON, Array, Index, is_range
 from fwmodel.linear import Diagonal, LinearMap, Sparse
+from fwmodel.oracles.completions import Completed
 from fwmodel.oracles.elliptope import Elliptope
-from fwmodel.oracles.layouts import ROOT_TWO, Rectangular
+from fwmodel.oracles.layouts import ROOT_TWO, Rectangular, Symmetric
+from fwmodel.oracles.pattern import DENSE_SHARE, Pattern
 from fwmodel.smooth.terms import Images, Smooth
 from fwmodel.solver.correctors.low_rank.geometry import Geometry
+from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 
 Operator = Callable[[Array], Array]
-
-# Above this share of nonzero entries, dense products are quicker than sparse ones.
-DENSE_SHARE = 0.1
-# Above this share of entries read, forming them all is quicker than gathering the factor's rows for each.
-FORMED_SHARE = 0.015
-# Entries are formed, or gathered, this many at a time. That keeps the work in the cache.
-FORMED, GATHERED = 65536, 4096
 
 
 class Iterate(NamedTuple):
@@ -54,19 +50,30 @@ class Lifted:
 
     def __init__(self, smooth: Smooth, geometry: Geometry, where: slice, x: Array) -> None:
         self.geometry, layout = geometry, geometry.layout
+        self._pattern: Pattern | None = None
+        self._scale: Array | None = None
+        self._linear: tuple[Any, Any] | None = None
+        self._rows: dict[tuple[int, int], tuple[Any, Any]] = {}
+        if isinstance(geometry.block, Completed):
+            self._smooth, self._constant = smooth, smooth.constant
+            self._pattern = geometry.block.completions.pattern
+            if smooth.linear.any():
+                self._smooth, self._linear = (
+                    Smooth(smooth.terms, np.zeros(x.size)),
+                    self._spread(smooth.linear),
+                )
+            return
         rest = x.copy()
         rest[where] = 0.0
         self._constant = smooth.constant + float(smooth.linear @ rest)
         self._linear = self._matrix_of(smooth.linear[where]) if smooth.linear[where].any() else None
         entries = entries_read(smooth, where)
-        self._pattern: _Pattern | None = None
         if entries is None:
             self._entries: Index | slice = slice(None)
-            self._smooth, self._rest, self._where = smooth, rest, where
+            self._smooth, self._rest, self._where = Smooth(smooth.terms, np.zeros(x.size)), rest, where
             return
         if 0 < entries.size <= DENSE_SHARE * layout.size and not layout.is_complex:
-            self._pattern = _Pattern(geometry, entries)
-            entries = self._pattern.entries
+            self._pattern, entries, self._scale = _pattern_of(layout, entries)
         place = np.full(x.size, entries.size)
         place[entries + where.start] = np.arange(entries.size)
         terms = []
@@ -114,9 +121,12 @@ class Lifted:
 
     def curvatures(self, iterate: Iterate) -> tuple[Array, Array]:
         """(a, b) by row, such that a·‖column‖² + b is about half the diagonal of the Hessian in W."""
-        geometry, energy = self.geometry, np.zeros(self._rest.size)
+        geometry, energy = self.geometry, np.zeros(self._smooth.linear.size)
         for term, image in zip(self._smooth.terms, iterate.images):
-            energy += term.map.column_energy(np.nan_to_num(np.abs(term.hessian(image).diagonal()), posinf=0))
+            if not isinstance(term, EnvelopeTerm):  # A few stiff rows say nothing of the other directions.
+                energy += term.map.column_energy(
+                    np.nan_to_num(np.abs(term.hessian(image).diagonal()), posinf=0)
+                )
         bends = np.zeros((geometry.height, 1))
         if energy.any():
             left, right = geometry.sides(bends)
@@ -131,9 +141,24 @@ class Lifted:
         # A row that f hardly reads still turns with the others.
         return bends + 0.05 * bends.mean(), shifts + 0.05 * shifts.mean()
 
+    def stiff_rows(self, iterate: Iterate) -> list[Array]:
+        """One for each row that multipliers hold. Half the Hessian in W has their outer products."""
+        found = []
+        for position, (term, image) in enumerate(zip(self._smooth.terms, iterate.images)):
+            if isinstance(term, EnvelopeTerm):
+                penalties = term.hessian(image).diagonal()
+                for row in np.flatnonzero(penalties > 0).tolist():
+                    if (position, row) not in self._rows:
+                        unit = np.eye(1, penalties.size, row)[0]
+                        self._rows[position, row] = self._spread(term.map.adjoint(unit))
+                    slope = self._product(self._rows[position, row], iterate.factor)
+                    found.append((2 * penalties[row]) ** 0.5 * slope)
+        return found
+
     def _sampled(self, factor: Array) -> Array:
         if self._pattern:
-            return self._pattern.sampled(factor)
+            entries = self._pattern.of(*self.geometry.sides(factor))
+            return entries if self._scale is None else entries * self._scale
         entries = self.geometry.point(factor)[self._entries]
         if entries.size == self._rest.size:
             return entries
@@ -144,7 +169,8 @@ class Lifted:
     def _spread(self, gradient: Array) -> tuple[Any, Any]:
         """A gradient in the entries that are read, as a matrix and its adjoint."""
         if self._pattern:
-            return self._pattern.spread(gradient)
+            matrix = self._pattern.matrix(gradient if self._scale is None else gradient * self._scale)
+            return matrix, matrix.T
         whole = np.zeros(self.geometry.layout.size)
         whole[self._entries] = gradient[self._where]
         matrix = self.geometry.layout.unpack(whole)
@@ -173,42 +199,11 @@ def _simplest(matrix: sp.csr_array) -> LinearMap:
     return Diagonal(matrix.data) if is_diagonal else Sparse(matrix)
 
 
-class _Pattern:
-    """A few entries of a real matrix, sorted by row. Those of a symmetric one lie in its upper triangle."""
-
-    def __init__(self, geometry: Geometry, entries: Index) -> None:
-        layout, self._geometry = geometry.layout, geometry
-        if isinstance(layout, Rectangular):
-            self._shape, places = (layout.height, layout.width), entries
-        else:
-            self._shape = layout.rank, layout.rank
-            places = np.concatenate([layout.diagonal, layout.above])[entries]
-            entries, places = entries[np.argsort(places)], np.sort(places)
-        self.entries = entries
-        self._rows, self._columns = np.divmod(places, self._shape[1])
-        is_scaled = not isinstance(layout, Rectangular)
-        self._scale = np.where(self._rows == self._columns, 1.0, ROOT_TWO) if is_scaled else 1.0
-        starts = np.searchsorted(self._rows, np.arange(self._shape[0] + 1))
-        template = sp.csr_array((np.ones(places.size), self._columns, starts), shape=self._shape)
-        self._indices = template.indices, template.indptr
-        self._band = 1 + FORMED // self._shape[1]
-        is_formed = places.size > FORMED_SHARE * self._shape[0] * self._shape[1]
-        self._in_band = places % (self._band * self._shape[1]) if is_formed else None
-
-    def sampled(self, factor: Array) -> Array:
-        (left, right), values = self._geometry.sides(factor), np.empty(self.entries.size)
-        if self._in_band is not None:
-            starts, across = self._indices[1], right.T.copy()
-            for row in range(0, len(left), self._band):
-                part = slice(starts[row], starts[min(row + self._band, len(left))])
-                values[part] = (left[row : row + self._band] @ across).take(self._in_band[part])
-            return values * self._scale
-        for start in range(0, values.size, GATHERED):
-            part = slice(start, start + GATHERED)
-            pair = left.take(self._rows[part], 0), right.take(self._columns[part], 0)
-            np.einsum("ij,ij->i", *pair, out=values[part])
-        return values * self._scale
-
-    def spread(self, gradient: Array) -> tuple[Any, Any]:
-        matrix = sp.csr_array((gradient * self._scale, *self._indices), shape=self._shape)
-        return matrix, matrix.T
+def _pattern_of(layout: Rectangular | Symmetric, entries: Index) -> tuple[Pattern, Index, Array | None]:
+    """With the entries in its order, and their scales. A symmetric matrix's lie in its upper triangle."""
+    if isinstance(layout, Rectangular):
+        return Pattern((layout.height, layout.width), entries), entries, None
+    places = np.concatenate([layout.diagonal, layout.above])[entries]
+    entries = entries[np.argsort(places)]
+    scale = np.where(entries < layout.rank, 1.0, ROOT_TWO)
+    return Pattern((layout.rank, layout.rank), np.sort(places)), entries, scale

@@ -12,10 +12,11 @@ import numpy as np
 from fwmodel.arrays import Array, length
 from fwmodel.model import Model
 from fwmodel.oracles import krylov
+from fwmodel.oracles.completions import Completed, Completions
 from fwmodel.oracles.elliptope import Elliptope
 from fwmodel.oracles.separable import Separable
 from fwmodel.solver.correctors.automatic import Automatic
-from fwmodel.solver.correctors.low_rank.descent import descend, error
+from fwmodel.solver.correctors.low_rank.descent import MOST_GROWTH, descend, error
 from fwmodel.solver.correctors.low_rank.geometry import Geometry
 from fwmodel.solver.correctors.low_rank.lifted import Iterate, Lifted, entries_read
 from fwmodel.solver.objective import Point
@@ -25,6 +26,8 @@ from fwmodel.solver.segment import Segment
 SMALLEST_ORDER = 40
 # Where f reads more of the entries than this, it is so well conditioned that proximal steps win.
 LARGEST_SHARE_READ = 0.6
+# Each row that multipliers hold costs the preconditioner a product with the factor.
+MOST_ROWS = 100
 # One proposal takes at most this many rounds of adding columns and descending, of this many steps each.
 MOST_ROUNDS, MOST_STEPS = 12, 250
 # The least number of columns that a round may add. It may also add half of those that there are.
@@ -68,10 +71,14 @@ class LowRank(Automatic):
         if len(moving) != 1 or not (geometry := Geometry.of(moving[0][0])):
             return None
         where = moving[0][1]
+        if isinstance(geometry.block, Completed):
+            return LowRankAlone(is_late, geometry, where)
         if not geometry.by_row:
             if geometry.layout.rank < SMALLEST_ORDER or model.barriers or not model.is_convex:
                 return None
-            if model.couplings or not model.smooth.terms:
+            rows = sum(part.block.size for part in model.couplings)
+            are_linear = all(isinstance(part.block, Separable) and not part.inner for part in model.couplings)
+            if not (are_linear and rows <= MOST_ROWS and (rows or model.smooth.terms)):
                 return None
             entries = entries_read(model.smooth, where)
             if entries is None or entries.size > LARGEST_SHARE_READ * geometry.layout.size:
@@ -79,8 +86,7 @@ class LowRank(Automatic):
         return cls(is_late, geometry, where)
 
     def begin(self, point: Point) -> Point:
-        self._lifted = Lifted(point.objective.smooth, self.geometry, self.where, point.x)
-        self._idle, self._least_gap = 0, np.inf
+        self._lift(point)
         geometry = self.geometry
         if geometry.ridge and geometry.layout.rank >= SMALLEST_PRIMED and not point.x[self.where].any():
             # The proximal point of zero has a high rank, from the noise of sampling alone.
@@ -89,15 +95,21 @@ class LowRank(Automatic):
         return super().begin(point)
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
-        if not self._has_given_up:
-            point = segment.start
-            if self._factor is None:
-                self._factor = self._first_factor(point.x, segment.vertex)
-            self._offer(point, segment.vertex)
-            proposal = self._improved(point, self.allowed_gap / (abs(point.value) or np.inf))
-            if proposal or not self._has_given_up:
-                return proposal
-        return super().propose(segment, stepped)
+        return self._by_factors(segment) or super().propose(segment, stepped)
+
+    def _lift(self, point: Point) -> None:
+        self._lifted = Lifted(point.objective.smooth, self.geometry, self.where, point.x)
+        self._idle, self._least_gap = 0, np.inf
+
+    def _by_factors(self, segment: Segment) -> Point | None:
+        """None once it has given up."""
+        if self._has_given_up:
+            return None
+        point = segment.start
+        if self._factor is None:
+            self._factor = self._first_factor(point.x, segment.vertex)
+        self._offer(point, segment.vertex)
+        return self._improved(point, self.allowed_gap / (abs(point.value) or np.inf))
 
     def _improved(self, point: Point, tol: float) -> Point | None:
         """Rounds, until the estimated gap is below `tol` times the value."""
@@ -116,6 +128,8 @@ class LowRank(Automatic):
                 # The loop's oracle has seen more than the estimate does.
                 self._caution, wanted = self._caution / 4, outlook.gap / 4
             before, iterate = iterate, self._round(lifted, iterate, outlook, wanted)
+            if self._has_given_up:
+                return None
             is_crowded = iterate.factor.shape[1] > LARGEST_FREE_RANK * geometry.layout.rank
             self._has_given_up = is_crowded and not (iterate.held or geometry.ridge or lifted.has_linear_part)
             is_at_floor = iterate.value - floor <= 10 * iterate.noise
@@ -134,7 +148,11 @@ class LowRank(Automatic):
         """Of the start if its rank is low, as a warm start's is. Or else of the vertex, or of zero."""
         geometry = self.geometry
         factor = geometry.factor(x[self.where])
-        if factor is None and geometry.least:
+        if (
+            (factor is None or factor.shape[1] > geometry.layout.rank / 2)
+            and geometry.least
+            and not geometry.by_row
+        ):
             factor = geometry.factor(vertex[self.where])
         empty = np.zeros((geometry.height, 0), complex if geometry.layout.is_complex else float)
         return empty if factor is None else factor.astype(empty.dtype)
@@ -184,8 +202,37 @@ class LowRank(Automatic):
             enough = max(enough, min(0.1 * outlook.slopes[0], 0.3 * error(start)))
         else:
             enough = 0.1 * outlook.slopes[0]
+        farthest = MOST_GROWTH * length(iterate.factor)
         iterate = descend(lifted, iterate, enough, MOST_STEPS, self.is_late)
+        # The usual correctors move in straight lines, along which the loop can test for a ray.
+        self._has_given_up = length(iterate.factor) > farthest and self.geometry.most == np.inf
         return start if iterate is start else _narrowed(lifted, iterate)
+
+
+class LowRankAlone(LowRank):
+    """Where x is a few entries of the matrix, every iterate needs factors. No other corrector has any."""
+
+    def begin(self, point: Point) -> Point:
+        self._lift(point)
+        if self._factor is None:  # A warm start is held already.
+            self._factor = self.geometry.balanced(np.vstack(self._completions.held[:2]))
+        return point
+
+    def improve(self, segment: Segment, size: float) -> Point:
+        if self._has_given_up:
+            return segment.start
+        stepped = segment.point(size)
+        value, factors = stepped.value, self._completions.factors(stepped.x)
+        proposal = self._by_factors(segment)
+        if proposal and proposal.value <= value + 4 * segment.start.value_noise:
+            return proposal
+        self._factor = self.geometry.balanced(np.vstack(factors))
+        return stepped.objective.at(self.geometry.point(self._factor))
+
+    @property
+    def _completions(self) -> Completions:
+        assert isinstance(self.geometry.block, Completed)
+        return self.geometry.block.completions
 
 
 def _widened(lifted: Lifted, start: Iterate, directions: Array, slopes: Array) -> Iterate:
@@ -193,7 +240,12 @@ def _widened(lifted: Lifted, start: Iterate, directions: Array, slopes: Array) -
     if not slopes.size:
         return start
     bends, fall = lifted.curvatures(start)[0].mean(), float(slopes @ slopes)
-    size = 1 / bends if bends else length(start.factor) ** 2 / start.factor.shape[1] / slopes.sum()
+    # Without a curvature to go by, the new columns are first tried as long as an old one.
+    size = (
+        1 / bends
+        if bends
+        else (length(start.factor) ** 2 or 1.0) / (1 + start.factor.shape[1]) / slopes.sum()
+    )
     for _ in range(30):
         end = lifted.at(np.hstack([start.factor, directions * np.sqrt(size * slopes)]), start.held)
         change = end.value - start.value if end else np.inf
