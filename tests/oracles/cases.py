@@ -10,6 +10,7 @@ from fwmodel.oracles.groups import Groups, SecondOrderCones
 from fwmodel.oracles.layouts import Rectangular, Symmetric
 from fwmodel.oracles.penalties import Entropy, Kink, PowerPenalty, Ridge
 from fwmodel.oracles.product import Product
+from fwmodel.oracles.ranked import Ranked, RankedLimit
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.oracles.squared_norm import SquaredNorm
@@ -75,6 +76,15 @@ def spectral(name, layout):
     return Spectral(SPECTRAL[name][0](layout.rank), layout, name)
 
 
+FALLING = np.sort(SOME)[::-1]
+RANKED = {
+    "sorted weights": Ranked.free(FALLING, False),
+    "sorted l1 norm": Ranked.free(FALLING, True),
+    "sorted l1 norm in a box": Ranked(FALLING, box(0, 0.3), True),
+    "sorted weights in a box": Ranked(FALLING, box(-0.1, 0.5)),
+    "sorted weights on a simplex": Ranked(FALLING, budget(box(0))),
+    "largest of a capped simplex": Ranked(3.0 * (np.arange(N) < 3), budget(box(0, 0.3), 0.5, 1)),
+}
 CASES = {
     "free": box(),
     "box": box(-WEIGHTS, 0.5),
@@ -158,6 +168,8 @@ CASES = {
     "max": Support(simplex(N), "max"),
     "row maxima": Support(budget(box(0), count=3), "max"),
     "sum_largest": Support(budget(box(0, 1), 3, 3), "sum_largest"),
+    **RANKED,
+    **{f"limit on {name}": RankedLimit(penalty, 1.4) for name, penalty in RANKED.items()},
     **{f"dual of l{q}": Support(ball(q, radii=WEIGHTS, count=2), "norm", True) for q in (1, 1.5, 2, 3)},
     **{
         f"{name}, {layout}": spectral(name, layout)

@@ -13,6 +13,7 @@ from fwmodel.oracles.chains import Chains
 from fwmodel.oracles.groups import Groups, SecondOrderCones
 from fwmodel.oracles.penalties import Entropy
 from fwmodel.oracles.product import Product
+from fwmodel.oracles.ranked import Ranked, RankedLimit
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.oracles.squared_norm import SquaredNorm
@@ -52,6 +53,13 @@ def spell(block, v):
                     np.full(moves.size, -np.inf), moves, np.where(prices < np.inf, np.inf, 0)
                 )
             return penalty, constraints
+        case Ranked(weights, within, by_size):
+            if by_size:
+                return cp.dotsort(cp.abs(v), weights), between(-within.upper, v, within.upper)
+            return cp.dotsort(v, weights), spell(within, v)[1]
+        case RankedLimit(penalty, level):
+            total, constraints = spell(penalty, v)
+            return 0, [*constraints, total <= level]
         case Transport(base, least, most, height):
             (penalty, constraints), plan = spell(base, v), v.reshape((height, -1), order="C")
             sums = cp.hstack([cp.sum(plan, axis=1), cp.sum(plan, axis=0)])

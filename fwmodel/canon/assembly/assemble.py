@@ -8,6 +8,7 @@ from fwmodel.arrays import Array, Index
 from fwmodel.canon.assembly.chains import place_chains
 from fwmodel.canon.assembly.flows import place_flows
 from fwmodel.canon.assembly.polytopes import Method, place_polytopes
+from fwmodel.canon.assembly.ranked import place_ranked
 from fwmodel.canon.assembly.regions import Placement, Reader
 from fwmodel.canon.assembly.regularizers import Regularizers, Summand
 from fwmodel.canon.assembly.semidefinite import place_elliptope
@@ -50,6 +51,7 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method, lib
     if method == Method.ANY and not (pieces or smooth_rows):
         is_held = place_transport(placement, groups, summands, libraries)
         groups = [] if is_held or place_flows(placement, groups, summands, linear) else groups
+    pieces, groups, summands = place_ranked(placement, pieces, groups, summands)
     groups, summands = place_chains(placement, pieces, groups, summands, method)
     if method == Method.ANY:
         pieces = place_elliptope(placement, pieces, groups)

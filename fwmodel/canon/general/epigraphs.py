@@ -7,7 +7,7 @@ import numpy as np
 
 from fwmodel.canon.general.rows import ConeRows
 from fwmodel.canon.ir.forms import Form, stack
-from fwmodel.canon.ir.kinks import Abs, Largest, Norm, OfSpectrum, Pos
+from fwmodel.canon.ir.kinks import Abs, Largest, Norm, OfSpectrum, Pos, SortedSum
 from fwmodel.canon.ir.values import Complex, real_embedding, unpacked_symmetric
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth import elementwise, grouped
@@ -67,6 +67,17 @@ def _largest(rows: ConeRows, function: Largest, t: Form, z: Form) -> None:
     level, excess = rows.new(t.size), rows.new(z.size)
     total = level.scaled(function.count) + excess.sums(function.width)
     rows.nonnegative(stack([excess, excess + _each(level, z) - z, t - total]))
+
+
+def _sorted_sum(rows: ConeRows, function: SortedSum, t: Form, z: Form) -> None:
+    """One sum of the largest for each drop in the shares, all of one copy of z."""
+    counts, above = np.flatnonzero(function.drops), rows.new(z.size)
+    rows.nonnegative(stack([above - z, above + z]) if function.by_size else above - z)
+    levels, excess = rows.new(counts.size), rows.new(counts.size * z.size)
+    sums = levels.scaled(counts + 1.0) + excess.sums(z.size)
+    copies = above.take(np.tile(np.arange(z.size), counts.size))
+    total = sums.scaled(function.drops[counts]).total()
+    rows.nonnegative(stack([excess, excess + _each(levels, excess) - copies, t - total]))
 
 
 def _norm(rows: ConeRows, function: Norm | grouped.NormPower, t: Form, z: Form) -> None:
@@ -229,6 +240,7 @@ RULES: dict[type, Rule] = {
     Abs: _absolute,
     Pos: _positive,
     Largest: _largest,
+    SortedSum: _sorted_sum,
     Norm: _norm,
     OfSpectrum: _spectral,
     elementwise.AbsPower: _abs_power,

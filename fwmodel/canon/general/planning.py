@@ -6,7 +6,8 @@ from fwmodel.canon.general.program import own_terms
 from fwmodel.canon.ir.domains import edge_of
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Graph
-from fwmodel.canon.ir.kinks import Abs, Largest, OfSpectrum, Pos
+from fwmodel.canon.ir.indices import marked
+from fwmodel.canon.ir.kinks import Abs, Largest, OfSpectrum, Pos, SortedSum
 from fwmodel.model import Model
 from fwmodel.oracles.flows import Flows
 from fwmodel.oracles.general.libraries import LARGEST_INTERIOR_ORDER, libraries_for
@@ -45,6 +46,9 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
     for node in graph.nodes:
         if isinstance(node.function, Quadratic):
             shapes.append((node.function.matrix.stored_entries, node.function.width))
+        elif isinstance(node.function, SortedSum):
+            # Each drop in the weights takes a row of three entries for each entry of the argument.
+            shapes.append((3 * node.slots.size * marked(node.function.drops).size, node.slots.size))
     entries = sum(count for count, _ in shapes)
     if entries > MOST_ENTRIES:
         return None
@@ -60,7 +64,8 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
             share = block.origins.size / FEW_COMMODITIES
             return Plan(share <= 1, budget * max(share, 1.0), library)
     multipliers = sum(coupling.block.size for coupling in model.couplings)
-    are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and model.size > LARGE_SET)
+    is_simple = not any(isinstance(node.function, SortedSum) for node in graph.nodes)
+    are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and model.size > LARGE_SET and is_simple)
     data = sum(term.map.stored_entries - term.offset.size for term in model.smooth.terms)
     is_cheap = work <= SMALL_WORK or (work <= SPARSE_ROW * entries and data <= MOST_SPARSE_DATA)
     return Plan(is_cheap and not are_few, budget, library)
@@ -69,7 +74,7 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
 def _is_polyhedral(graph: Graph) -> bool:
     own = own_terms(graph)
     return not _orders(graph) and all(
-        isinstance(node.function, Abs | Pos | Largest) or (node in own and not edge_of(node))
+        isinstance(node.function, Abs | Pos | Largest | SortedSum) or (node in own and not edge_of(node))
         for node in graph.nodes
     )
 

@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from fwmodel.arrays import Array
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.indices import marked
-from fwmodel.canon.ir.kinks import Abs, Largest, Norm, Pos
+from fwmodel.canon.ir.kinks import Abs, Largest, Norm, Pos, SortedSum
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.smooth.grouped import NormPower
+
+# For a sum of the largest of fewer entries, linear rows cost less than setting up an oracle that sorts.
+SHORTEST_RANKING = 50
 
 
 def multiple_of_node(graph: Graph, form: Form) -> Node | None:
@@ -111,4 +115,27 @@ def largest(graph: Graph, form: Form, width: int, count: float = 1.0) -> Form:
     node = multiple_of_node(graph, form)
     if count == 1 and node and node.function == Abs() and form.vals.min() > 0:
         return norm(graph, form, np.inf, width)
+    is_of_entries = form.is_relabeling and not graph.has_nodes(form)
+    if count > 1 and SHORTEST_RANKING <= width == form.size and (is_of_entries or _is_sizes(graph, form)):
+        return _sorted_sum(graph, form, np.clip(count - np.arange(width), 0.0, 1.0))
     return graph.apply(Largest(width, count), form)
+
+
+def sorted_sum(graph: Graph, form: Form, shares: Array) -> Form:
+    """⟨shares, the entries in falling order⟩, for shares that fall."""
+    if shares[-1] < 0 or shares[0] == shares[-1]:
+        even = form.total().scaled(float(shares[-1]))
+        return even if shares[0] == shares[-1] else even + sorted_sum(graph, form, shares - shares[-1])
+    if (count := np.count_nonzero(shares)) == np.count_nonzero(shares == shares[0]):
+        return largest(graph, form, form.size, float(count)).scaled(float(shares[0]))
+    return _sorted_sum(graph, form, shares)
+
+
+def _sorted_sum(graph: Graph, form: Form, shares: Array) -> Form:
+    by_size = _is_sizes(graph, form)
+    return graph.apply(SortedSum(shares, by_size), without_abs(graph, form) if by_size else form)
+
+
+def _is_sizes(graph: Graph, form: Form) -> bool:
+    node = multiple_of_node(graph, form)
+    return bool(node and node.function == Abs() and form.vals.min() > 0)

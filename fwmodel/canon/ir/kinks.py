@@ -13,6 +13,7 @@ from fwmodel.oracles.completions import Completed, Completions
 from fwmodel.oracles.groups import Groups
 from fwmodel.oracles.layouts import Rectangular, Symmetric
 from fwmodel.oracles.penalties import Kink
+from fwmodel.oracles.ranked import Ranked
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.spectral import Spectral
 from fwmodel.oracles.support import Support
@@ -105,6 +106,39 @@ class Largest(Kinked):
 
     def facets(self) -> tuple[Array, Array] | None:
         return (np.arange(self.width), np.ones(self.width)) if self.count == 1 else None
+
+
+@dataclass(frozen=True, eq=False)
+class SortedSum(Kinked):
+    """⟨shares, z in falling order⟩, or of |z| with `by_size`. The shares fall to no less than zero.
+
+    It takes one run.
+    """
+
+    shares: Array
+    by_size: bool
+
+    @property
+    def width(self) -> int:
+        return self.shares.size
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 0.0 if self.by_size else -np.inf, np.inf
+
+    @property
+    def drops(self) -> Array:
+        """It is the sum over k of drops[k] times the sum of the k + 1 largest."""
+        return -np.diff(self.shares, append=0.0)
+
+    def trend(self, lower: Array, upper: Array) -> Array:
+        return trend_away_from_zero(lower, upper) if self.by_size else np.ones(lower.size)
+
+    def value(self, z: Array) -> Array:
+        return np.array([self.penalty(np.ones(1)).value(z)])
+
+    def penalty(self, weights: Array) -> Ranked:
+        return Ranked.free(weights[0] * self.shares, self.by_size)
 
 
 @dataclass(frozen=True)

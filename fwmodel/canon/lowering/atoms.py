@@ -243,9 +243,7 @@ def cumulative_maximum(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
 def dotsort(graph: Graph, atom: Any, arguments: list[Value]) -> Form:
     form, given = as_real(arguments[0]), dense(arguments[1]).ravel()
     weights = np.sort(np.concatenate([given, np.zeros(form.size - given.size)]))[::-1]
-    drops = weights - np.append(weights[1:], 0.0)
-    parts = [builders.largest(graph, form, form.size, k + 1.0).scaled(float(drops[k])) for k in marked(drops)]
-    return add([Form(np.zeros(1)), *parts])
+    return builders.sorted_sum(graph, form, weights)
 
 
 def trace_of(scalar: Elementwise, sign: float = 1.0) -> Rule:

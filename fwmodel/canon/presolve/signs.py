@@ -4,7 +4,7 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.canon.ir.graph import Graph, Undo
-from fwmodel.canon.ir.kinks import Abs, Largest, Pos
+from fwmodel.canon.ir.kinks import Abs, Largest, Pos, SortedSum
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.canon.ir.ranges import column_bounds
 from fwmodel.smooth.elementwise import Rising
@@ -15,7 +15,8 @@ def tighten_limits(graph: Graph) -> None:
     """A rising node lies between its values at its argument's limits. An outer node's trend may need that."""
     nested = {position for node in graph.nodes for position in graph.nodes_in(node.argument)}
     for node in (graph.nodes[position] for position in sorted(nested)):
-        if isinstance(node.function, Rising | Pos | Largest | LogSumExp):
+        is_ranked = isinstance(node.function, SortedSum) and not node.function.by_size
+        if is_ranked or isinstance(node.function, Rising | Pos | Largest | LogSumExp):
             least, most = map(node.function.value, graph.interval(node.argument))
             graph.lower[node.columns] = np.fmax(graph.lower[node.columns], least)
             graph.upper[node.columns] = np.fmin(graph.upper[node.columns], most)
