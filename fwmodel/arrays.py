@@ -13,6 +13,12 @@ EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
 
 
+def filled(shape: int | tuple[int, ...], value: np.generic) -> Array:
+    """Like `numpy.full`, but read-only, and in the memory of one entry."""
+    strides = (0,) * (len(shape) if isinstance(shape, tuple) else 1)
+    return np.ndarray(shape, value.dtype, value.tobytes(), 0, strides)
+
+
 def scale_rows(scale: Array, values: Array) -> Array:
     """Multiply a vector, or each column of a matrix, by `scale`."""
     return scale * values if values.ndim == 1 else scale[:, None] * values

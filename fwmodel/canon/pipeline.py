@@ -64,6 +64,7 @@ def canonicalize_completion(problem: Any) -> Canonical | None:
     block, *others = model.blocks.blocks
     if others or not (isinstance(block, Completed) and model.smooth.terms):
         return None
+    canonical.statement.share_columns(canonical.lowered.graph)
     # A penalty's bound needs a floor under the loss.
     has_floor = model.floor > -np.inf and not model.smooth.linear.any()
     return canonical if 0 < block.radius < np.inf or (block.weight > 0 and has_floor) else None

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwmodel.arrays import Array, length
+from fwmodel.arrays import Array, filled, length
 from fwmodel.oracles import krylov
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.decompositions import Decomposition
@@ -156,8 +156,8 @@ class Completed(Block):
         return self.weight * self.completions.norm(x) if self.weight else 0.0
 
     def extent(self) -> tuple[Array, Array]:
-        lower, upper = (np.broadcast_to(sign * 2 * self.radius, self.size) for sign in (-1, 1))
-        return lower, upper
+        reach = np.float64(2 * self.radius)
+        return filled(self.size, -reach), filled(self.size, reach)
 
     def minimize_linear(self, cost: Array) -> Array:
         """For a penalty, only with a cost of zero, which asks for a start."""

@@ -48,6 +48,8 @@ class Product(Block):
 
     def extent(self) -> tuple[Array, Array]:
         extents = [block.extent() for block in self.blocks]
+        if len(extents) == 1:
+            return extents[0]
         lower, upper = (np.concatenate([np.zeros(0)] + [ends[side] for ends in extents]) for side in (0, 1))
         return lower, upper
 

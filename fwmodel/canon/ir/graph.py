@@ -97,6 +97,12 @@ class Graph:
                 setattr(twin, name, part.copy())
         return twin
 
+    def share_columns(self, twin: "Graph") -> None:
+        """Keep one copy of what the two know alike about their columns. Neither may change after this."""
+        for name, part in vars(twin).items():
+            if isinstance(part, np.ndarray) and np.array_equal(part, getattr(self, name)):
+                setattr(self, name, part)
+
     def new_columns(self, count: int, family: int = -1) -> Index:
         start, self.width = self.width, self.width + count
         if self.width > self.owner.size:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array, Index, Mask
+from fwmodel.arrays import EPSILON, Array, Index, Mask, filled
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import UNUSED_SLOT, Condition, Cone, Graph
 from fwmodel.canon.ir.indices import is_distinct, marked, probes
@@ -29,14 +29,16 @@ class Ranges:
 
     @classmethod
     def open(cls, size: int) -> "Ranges":
-        numbers, slots = np.empty((4, size)), np.empty((2, size), dtype=np.int32)
-        numbers[0], numbers[1], numbers[2:], slots[:] = -np.inf, np.inf, 1.0, UNUSED_SLOT
-        return cls(numbers[0], numbers[1], slots, numbers[2:])
+        """It takes no memory until it is tightened."""
+        least, most = filled(size, np.float64(-np.inf)), filled(size, np.float64(np.inf))
+        return cls(least, most, filled((2, size), np.int32(UNUSED_SLOT)), filled((2, size), np.float64(1)))
 
     def tighten(
         self, items: Index, coefficients: Array, offsets: Array, slots: Index, is_equality: bool | Mask
     ) -> None:
         """Add the rows coefficient·quantity[item] + offset ≤ 0, or = 0. Of equal limits, the first stands."""
+        if not self.least.flags.writeable:
+            vars(self).update({name: part.copy() for name, part in vars(self).items()})
         limits = 0.0 - offsets / coefficients
         for side, (ends, tightest) in enumerate(((self.least, np.maximum), (self.most, np.minimum))):
             rows = marked((coefficients > 0 if side else coefficients < 0) | is_equality)[::-1]
