@@ -11,6 +11,8 @@ Mask = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
+# The memory of a shorter vector is not worth a pass over it.
+LONG_VECTOR = 10_000
 
 
 def filled(shape: int | tuple[int, ...], value: np.generic) -> Array:
@@ -42,6 +44,12 @@ def row_norms(rows: Array, order: float) -> Array:
 def row_sums(rows: Array) -> Array:
     # NumPy's own reduction is slow over short rows.
     return np.add.reduce(rows, axis=1) if len(rows) < 20 else rows @ np.ones(rows.shape[1])
+
+
+def compact(values: Array) -> Array:
+    """For a vector that is kept but never written: if its entries are equal, a view of just one."""
+    is_even = values.size > LONG_VECTOR and values[0] == values[-1] and (values == values[0]).all()
+    return np.broadcast_to(values[0], values.shape) if is_even else values
 
 
 def is_range(index: Index) -> bool:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array, is_uniform, row_sums
+from fwmodel.arrays import EPSILON, Array, compact, is_uniform, row_sums
 from fwmodel.linear import DiagonalPlusRankOnes, RankOnes
 from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient
 from fwmodel.oracles.penalties import Entropy
@@ -281,11 +281,11 @@ class Budget(Block):
         ends = [self.rows * bound.reshape(self.rows.shape) for bound in self.base.extent()]
         least = (self.least[:, None] - _sum_of_others(np.maximum(*ends), np.inf)) / self.rows
         most = (self.most[:, None] - _sum_of_others(np.minimum(*ends), -np.inf)) / self.rows
-        return np.minimum(least, most).ravel(), np.maximum(least, most).ravel()
+        return compact(np.minimum(least, most).ravel()), compact(np.maximum(least, most).ravel())
 
     @cached_property
     def _tight(self) -> Separable:
-        lower, upper = (np.clip(bound, *self.base.extent()) for bound in self._implied)
+        lower, upper = (compact(np.clip(bound, *self.base.extent())) for bound in self._implied)
         return replace(self.base, lower=lower, upper=upper)
 
     @cached_property
@@ -298,7 +298,7 @@ class Budget(Block):
             np.maximum(self.base.lower, lower - margin),
             np.minimum(self.base.upper, upper + margin),
         )
-        return replace(self.base, lower=lower, upper=upper)
+        return replace(self.base, lower=compact(lower), upper=compact(upper))
 
     @cached_property
     def _has_corner(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import Array, compact
 from fwmodel.linear import BlockDiagonal
 from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role
 
@@ -51,7 +51,7 @@ class Product(Block):
         if len(extents) == 1:
             return extents[0]
         lower, upper = (np.concatenate([np.zeros(0)] + [ends[side] for ends in extents]) for side in (0, 1))
-        return lower, upper
+        return compact(lower), compact(upper)
 
     def domain(self) -> "Product":
         if all(block.domain() is block for block in self.blocks):

@@ -7,7 +7,6 @@ from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Cone, Graph
 from fwmodel.canon.ir.kinks import Abs, Largest, Norm, OfSpectrum, Pos
 from fwmodel.canon.ir.nodes import Node
-from fwmodel.canon.ir.ranges import column_bounds
 from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.smooth.grouped import NormPower
 
@@ -17,10 +16,15 @@ MOST_WRITTEN_OUT = 5e6
 
 def stated_box(graph: Graph) -> tuple[Array, Array]:
     """The bounds that rows of one entry state."""
-    bounds = graph.remembered("bounds", lambda: column_bounds(graph))
-    return np.maximum(bounds.least, graph.lower[: graph.width]), np.minimum(
-        bounds.most, graph.upper[: graph.width]
-    )
+    lower, upper = graph.lower[: graph.width].copy(), graph.upper[: graph.width].copy()
+    for condition in graph.conditions:
+        form = condition.form
+        if not (condition.layout or form.products):
+            is_alone = (form.counts == 1)[form.rows] & (graph.owner[form.cols] < 0)
+            for sign, ends, tightest in ((-1, lower, np.maximum), (1, upper, np.minimum)):
+                mine = is_alone if condition.cone == Cone.ZERO else is_alone & (sign * form.vals > 0)
+                tightest.at(ends, form.cols[mine], 0.0 - form.offset[form.rows[mine]] / form.vals[mine])
+    return lower, upper
 
 
 def enclosure(graph: Graph, value: float) -> tuple[Array, Array]:

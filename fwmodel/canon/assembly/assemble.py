@@ -110,8 +110,11 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method, lib
         tuple(assembler.barriers(nested + [summand.node for summand in smooth])),
     )
 
+    # The readers outlive the solve, and the outputs of nodes have no bounds to report.
+    limits = bounds.subset(np.arange(order.max(initial=0) + 1)) if graph.nodes else bounds
+
     def read_bounds(forces: Forces, values: Array, pulls: Array) -> None:
-        bounds.report(forces[Role.BOUNDS], pulls)
+        limits.report(forces[Role.BOUNDS][: limits.least.size], pulls)
 
     return Assembly(
         model,

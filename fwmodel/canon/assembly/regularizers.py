@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fwmodel.arrays import Array, Index, Mask
+from fwmodel.arrays import Array, Index, Mask, compact
 from fwmodel.canon.assembly.regions import PlacedBlock, Placement
 from fwmodel.canon.ir.indices import is_distinct, marked, mask_of
 from fwmodel.canon.ir.kinks import Abs, Pos
@@ -96,11 +96,12 @@ class Regularizers:
         if self.up[columns].any() or self.down[columns].any():
             kink = Kink(self.at[columns], self.up[columns], self.down[columns])
         if self.curvature[columns].any():
-            ridge = Ridge(self.curvature[columns], self.centre[columns])
+            ridge = Ridge(compact(self.curvature[columns]), compact(self.centre[columns]))
         if exponent := float(self.exponent[columns].max()):
             parts = self.weight[columns], self.origin[columns]
             curved = Entropy(*parts) if exponent == ENTROPY else PowerPenalty(*parts, exponent)
-        return Separable(self.placement.lower[columns], self.placement.upper[columns], kink, ridge, curved)  # type: ignore[arg-type]
+        lower, upper = compact(self.placement.lower[columns]), compact(self.placement.upper[columns])
+        return Separable(lower, upper, kink, ridge, curved)  # type: ignore[arg-type]
 
     def _allows(self, columns: Index, takes: Callable[[PlacedBlock], object]) -> Mask:
         answers = np.array([bool(takes(placed)) for placed in self.placement.blocks] + [True])

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.arrays import Array, Index
+from fwmodel.arrays import Array, Index, compact
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Cone, Graph
 from fwmodel.canon.ir.values import Complex, Refused, Value, imaginary_part, real_part, unpacked_symmetric
@@ -94,7 +94,7 @@ def lower_variable(graph: Graph, variable: Any, family: int, bounds: list[Array]
         graph.require(Cone.NONPOSITIVE, form.shifted(-upper))
     np.maximum.at(graph.lower, form.cols, lower[form.rows] / form.vals)
     np.minimum.at(graph.upper, form.cols, upper[form.rows] / form.vals)
-    return Unknown(variable, columns, value, lower, upper)
+    return Unknown(variable, columns, value, compact(lower), compact(upper))
 
 
 def _symmetric_matrices(graph: Graph, variable: Any, family: int) -> tuple[Index, Value]:
