@@ -15,7 +15,7 @@ from fwmodel.api.geometric import LogLog, solve_geometric
 from fwmodel.api.log import Progress
 from fwmodel.api.options import Options
 from fwmodel.api.outcomes import result_of
-from fwmodel.api.result import Result, State
+from fwmodel.api.result import MOST_LISTED_ENTRIES, OnDemand, Result, State
 from fwmodel.api.routes import Solve
 from fwmodel.api.writeback import write_back
 from fwmodel.arrays import Array
@@ -164,8 +164,10 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
             variables = canonical.read_variables(decision.values)
         result = replace(result_of(decision, canonical, monitor, options), hints=hints)
         if decision.outcome and (decomposition := solve.corrector.decomposition(decision.outcome.point)):
-            vertices = [dict(canonical.variables(vertex)) for vertex in decomposition[0]]
-            result = replace(result, vertices=vertices, weights=decomposition[1])
+            vertex, weights = decomposition
+            vertices = OnDemand(lambda place: dict(canonical.variables(vertex(place))), weights.size)
+            is_small = weights.size * decision.outcome.x.size <= MOST_LISTED_ENTRIES
+            result = replace(result, vertices=list(vertices) if is_small else vertices, weights=weights)
         result = replace(result, _low_rank=low_rank_values(canonical, variables))
         duals = []
         if decision.graph and decision.values is not None and decision.pulls is not None:

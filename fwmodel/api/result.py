@@ -1,6 +1,6 @@
 """What a solve returns, and what a callback sees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +9,26 @@ from fwmodel.arrays import Array
 from fwmodel.hints import Hints
 from fwmodel.oracles.decompositions import Factors, nonzero_factors
 from fwmodel.solver.monitor import History
+
+# Vertices with more entries than this, 80 MB in all, are written out only when they are read.
+MOST_LISTED_ENTRIES = 10_000_000
+
+
+class OnDemand(Sequence[Any]):
+    """A list whose items are made when they are read. It is pickled as a plain list."""
+
+    def __init__(self, item: Callable[[int], Any], count: int) -> None:
+        self._item, self._places = item, range(count)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, place: Any) -> Any:
+        chosen = self._places[place]
+        return [*map(self._item, chosen)] if isinstance(chosen, range) else self._item(chosen)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (self[:],)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -43,7 +63,7 @@ class Result:
     message: str = ""
     solver: str = "FWMODEL"
     hints: Hints | None = None
-    vertices: list[dict[Any, Any]] | None = None
+    vertices: Sequence[dict[Any, Any]] | None = None
     weights: Array | None = None
     ray: dict[Any, Any] | None = None
     library: str | None = None

@@ -20,7 +20,8 @@ from fwmodel.solver.correctors.hulls import (
 from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import Segment, where_level
 
-MOST_LOCAL_STEPS = 50
+# Steps among the known vertices end when those offer too little. This only guards against a crawl.
+MOST_LOCAL_STEPS = 1000
 
 
 class ActiveSet(Corrector, ABC):
@@ -67,7 +68,7 @@ class ActiveSet(Corrector, ABC):
         corrected = self._settle(start, *self.correct(stepped, hulls, segment.gap))
         return corrected or self._settle(start, stepped.x, hulls) or start
 
-    def decomposition(self, point: Point) -> tuple[list[Array], Array]:
+    def decomposition(self, point: Point) -> tuple[Callable[[int], Array], Array]:
         return joint_decomposition(point.x, self._hulls_at(point))
 
     def _parts(self, point: Point) -> list[tuple[Block, slice]]:
@@ -155,7 +156,7 @@ def _worst(hull: Hull, scores: Array) -> int:
 def _slide(point: Point, hull: Hull, weights: Array, scores: Array) -> tuple[Point, Hull]:
     """The best point on the way from the hull's weights to these."""
     end = point.x.copy()
-    end[hull.where] = weights @ hull.vertices
+    end[hull.where] = hull.vertices.combined(weights)
     segment = Segment(point, end, float(scores @ (hull.weights - weights)))
     size = _least_along(segment)
     return (segment.point(size), hull.towards(weights, size)) if size else (point, hull)

@@ -35,8 +35,8 @@ class Corrector:
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
         return None
 
-    def decomposition(self, point: Point) -> tuple[list[Array], Array] | None:
-        """The point as a convex combination, (vertices, weights), if this corrector keeps one."""
+    def decomposition(self, point: Point) -> tuple[Callable[[int], Array], Array] | None:
+        """The point as a convex combination, (vertex by place, weights), if this corrector keeps one."""
         return None
 
     def improve(self, segment: Segment, size: float) -> Point:

@@ -1,7 +1,7 @@
 """A block's point as a convex combination of its oracle's answers."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from fwmodel.arrays import Array, Mask
 from fwmodel.linear import LinearMap
 from fwmodel.oracles.base import Block
+from fwmodel.solver.correctors.vertices import Vertices
 from fwmodel.solver.objective import Point
 
 MOST_HERDED_ENTRIES = 20_000_000
@@ -20,7 +21,7 @@ class Hull:
 
     block: Block
     where: slice
-    vertices: Array
+    vertices: Vertices
     penalties: Array
     weights: Array
     idle: Array
@@ -32,18 +33,16 @@ class Hull:
         vertices, counts = np.unique(points, axis=0, return_counts=True) if len(points) > 1 else (points, 1)
         penalties = np.array([block.value(vertex) for vertex in vertices])
         zeros = np.zeros(len(vertices))
-        return cls(block, where, vertices, penalties, zeros + counts / len(points), zeros)
+        return cls(block, where, Vertices.of(block, vertices), penalties, zeros + counts / len(points), zeros)
 
     def including(self, vertex: Array) -> tuple["Hull", Array]:
         """The same point with `vertex` on the list, and the weights that mean that vertex alone."""
-        squared = vertex @ vertex
-        near = np.flatnonzero(np.abs(self.vertices @ vertex - squared) <= 1e-9 * squared)
-        same = near[np.abs(self.vertices[near] - vertex).max(axis=1) <= 1e-14 * np.abs(vertex).max()]
-        hull, place = self, same[0] if same.size else self.weights.size
-        if not same.size:
+        hull, place = self, self.vertices.place_of(vertex)
+        if place is None:
+            place = self.weights.size
             hull = replace(
                 self,
-                vertices=np.vstack([self.vertices, vertex]),
+                vertices=self.vertices.joined(vertex),
                 penalties=np.append(self.penalties, self.block.value(vertex)),
                 weights=np.append(self.weights, 0.0),
                 idle=np.append(self.idle, 0.0),
@@ -66,24 +65,26 @@ class Hull:
     def only(self, kept: Mask) -> "Hull":
         if kept.all():
             return self
-        vertices, penalties, weights, idle = (
-            part[kept] for part in (self.vertices, self.penalties, self.weights, self.idle)
-        )
+        penalties, weights, idle = (part[kept] for part in (self.penalties, self.weights, self.idle))
         images = {linear_map: rows[kept[: len(rows)]] for linear_map, rows in self._images.items()}
-        return Hull(self.block, self.where, vertices, penalties, weights, idle, images)
+        return Hull(self.block, self.where, self.vertices.only(kept), penalties, weights, idle, images)
 
     def images(self, linear_map: LinearMap) -> Array:
         """One row for each vertex: its image under a map of all of x. Each is computed once."""
         known = self._images.get(linear_map, np.zeros((0, linear_map.shape[0])))
-        if missing := self.weights.size - len(known):
-            spread = np.zeros((missing, linear_map.shape[1]))
-            spread[:, self.where] = self.vertices[-missing:]
-            known = self._images[linear_map] = np.vstack([known, *map(linear_map.apply, spread)])
+
+        def image(place: int) -> Array:
+            spread = np.zeros(linear_map.shape[1])
+            spread[self.where] = self.vertices.vertex(place)
+            return linear_map.apply(spread)
+
+        if missing := range(len(known), self.weights.size):
+            known = self._images[linear_map] = np.vstack([known, *map(image, missing)])
         return known
 
     def scores(self, gradient: Array) -> Array:
         """The linearization at each vertex, less its value at the point."""
-        scores = self.vertices @ gradient[self.where] + self.penalties
+        scores = self.vertices.products(gradient[self.where]) + self.penalties
         return scores - self.weights @ scores
 
 
@@ -107,7 +108,7 @@ def combined(x: Array, hulls: Sequence[Hull]) -> Array:
     """A copy of x with the hulls' points in their places."""
     x = x.copy()
     for hull in hulls:
-        x[hull.where] = hull.weights @ hull.vertices
+        x[hull.where] = hull.vertices.combined(hull.weights)
     return x
 
 
@@ -140,14 +141,17 @@ def first_hulls(point: Point, parts: Sequence[tuple[Block, slice]]) -> list[Hull
     return [Hull.of(block, where, points[:, where]) for block, where in parts]
 
 
-def joint_decomposition(x: Array, hulls: Sequence[Hull]) -> tuple[list[Array], Array]:
-    """Whole vertices and their weights, from laying each hull's weights side by side along [0, 1]."""
+def joint_decomposition(x: Array, hulls: Sequence[Hull]) -> tuple[Callable[[int], Array], Array]:
+    """Whole vertices, by place, and their weights, from laying each hull's side by side along [0, 1]."""
     hulls = [hull.only(hull.weights > 0) for hull in hulls]
     ends = [np.cumsum(hull.weights)[:-1] for hull in hulls]
     cuts = np.unique(np.concatenate([[0.0, 1.0], *ends]).clip(max=1.0))
-    vertices = []
-    for cut in cuts[:-1]:
-        vertices.append(x.copy())
-        for hull, its_ends in zip(hulls, ends):
-            vertices[-1][hull.where] = hull.vertices[np.searchsorted(its_ends, cut, side="right")]
-    return vertices, np.diff(cuts)
+    parts = [(hull.where, hull.vertices, its.searchsorted(cuts, "right")) for hull, its in zip(hulls, ends)]
+
+    def vertex(place: int) -> Array:
+        whole = x.copy()
+        for where, vertices, places in parts:
+            whole[where] = vertices.vertex(places[place])
+        return whole
+
+    return vertex, np.diff(cuts)
