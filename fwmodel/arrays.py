@@ -11,6 +11,8 @@ Mask = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
 TINY = 1e-300
+# An entry this much smaller than both its row and its column is what round-off left of a zero.
+SPECK = 1e-15
 # The memory of a shorter vector is not worth a pass over it.
 LONG_VECTOR = 10_000
 

@@ -27,10 +27,7 @@ def result_of(decision: Decision, canonical: Canonical, monitor: Monitor, option
         "library": decision.library,
     }
     if decision.ray is not None:
-        ray = {
-            unknown.variable: unknown.read_direction(decision.ray) for unknown in canonical.lowered.unknowns
-        }
-        return Result(status, -sense * np.inf, ray=ray, **common)
+        return Result(status, -sense * np.inf, ray=canonical.read_ray(decision.ray), **common)
     if verdict is None:
         return Result(status, sense * np.inf if status == cp.INFEASIBLE else np.nan, **common)
     bound = None if verdict.bound is None else float(sense * verdict.bound)

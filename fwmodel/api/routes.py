@@ -60,7 +60,7 @@ class Solve:
         is_convex = model.is_convex if canonical.assembly else not faults_of(canonical.statement)
         self.referee, self.question = (
             Referee(tol),
-            Question(canonical.statement, tol, is_convex, canonical.given),
+            Question(canonical.statement, tol, is_convex, canonical.given, canonical.lowered.centring),
         )
         self.plan, self._has_stalled = general_plan(canonical, options), False
         self._error: SolverError | None = None

@@ -79,6 +79,7 @@ class Canonical:
         values = np.full(self.lowered.graph.width, np.nan)
         for unknown in self.lowered.unknowns:
             unknown.guess(values)
+        values = self.lowered.centring.applied(values) if self.lowered.centring else values
         for undo in self.lowered.graph.undos:
             if undo.advance:
                 undo.advance(values)
@@ -90,7 +91,12 @@ class Canonical:
         return self.read_variables(self.columns(x))
 
     def read_variables(self, values: Array) -> list[tuple[Any, Any]]:
+        values = self.lowered.centring.undone(values) if self.lowered.centring else values
         return [(unknown.variable, unknown.read(values)) for unknown in self.lowered.unknowns]
+
+    def read_ray(self, changes: Array) -> dict[Any, Any]:
+        changes = self.lowered.centring.undone(changes) if self.lowered.centring else changes
+        return {unknown.variable: unknown.read_direction(changes) for unknown in self.lowered.unknowns}
 
     def read_duals(self, graph: Graph, values: Array, pulls: Array) -> list[tuple[Any, Any]]:
         """Each constraint with its dual value, from the pulls on a statement."""

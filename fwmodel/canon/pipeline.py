@@ -13,9 +13,10 @@ from fwmodel.canon.ir.convexity import check_convexity
 from fwmodel.canon.ir.domains import Reciprocal, fold_pinned_roots, imply_bounds
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.ranges import tidy_conditions
+from fwmodel.canon.lowering.centring import find_centring
 from fwmodel.canon.lowering.oracle_sets import Oracles, given_sets
 from fwmodel.canon.lowering.sampling import lower_sampled
-from fwmodel.canon.lowering.walk import Lowered, lower
+from fwmodel.canon.lowering.walk import Lowered, lower, lower_centred
 from fwmodel.canon.presolve.epigraphs import eliminate_epigraphs
 from fwmodel.canon.presolve.equalities import eliminate_equalities
 from fwmodel.canon.presolve.lifting import lift_kinks
@@ -46,9 +47,16 @@ def canonicalize(
     lowered = lower(problem)
     if lowered.obstacles:
         raise refusal(lowered.obstacles + _nonconvex_parts(lowered.graph, nonconvex))
-    return compile_graph(
-        lowered, given_sets(lowered.unknowns, oracles or {}), nonconvex, corrective, libraries
-    )
+    given = given_sets(lowered.unknowns, oracles or {})
+    # A named corrector works in the user's own variables.
+    if corrective == "auto" and (centring := find_centring(lowered.graph, _columns_of(given))):
+        lowered = lower_centred(problem, lowered, centring)
+        given = given_sets(lowered.unknowns, oracles or {})
+    return compile_graph(lowered, given, nonconvex, corrective, libraries)
+
+
+def _columns_of(given: list[tuple[Index, Block]]) -> Index:
+    return np.concatenate([np.zeros(0, dtype=np.int64)] + [columns for columns, _ in given])
 
 
 def canonicalize_completion(problem: Any) -> Canonical | None:
@@ -124,7 +132,7 @@ def _presolved(
     lowered: Lowered, nonconvex: bool, given: list[tuple[Index, Block]], method: Method, libraries: bool
 ) -> Assembly:
     graph = lowered.graph
-    reserved = np.concatenate([np.zeros(0, dtype=np.int64)] + [columns for columns, _ in given])
+    reserved = _columns_of(given)
     layers = _normalize(graph)
     is_convex = check_convexity(graph, nonconvex)
 

@@ -28,7 +28,10 @@ class Design(NamedTuple):
 
 
 def unit_design(
-    parts: Sequence[tuple[LinearMap, Index]], entries: Index, offsets: Sequence[Array] = ()
+    parts: Sequence[tuple[LinearMap, Index]],
+    entries: Index,
+    offsets: Sequence[Array] = (),
+    keeps_weights: bool = False,
 ) -> Design | None:
     """Of these rows of each map, for those entries that a row reads. None if there are too many."""
     if not (entries.size and (rows := _affordable([chosen for _, chosen in parts], entries.size))):
@@ -41,6 +44,7 @@ def unit_design(
     columns = columns if is_used.all() else columns[:, is_used]
     squares = columns**2
     sizes = np.sqrt(squares @ (1 / squares.sum(axis=0)))
+    sizes = np.sign(sizes) if keeps_weights else sizes
     is_read = sizes > 0
     columns, shifts = columns[is_read] / sizes[is_read, None], shifts[is_read] / sizes[is_read]
     norms = np.linalg.norm(columns, axis=0)

@@ -15,5 +15,9 @@ RESOLUTION = 4 * EPSILON
 COARSEST_VALUE = 1e-5
 # A row's change along a ray is zero below this share of its terms. Columns of timestamps differ by 1e-9.
 FLAT = 1e-11
-# An entry this much smaller than both its row and its column is what round-off left of a zero.
-SPECK = 1e-15
+# Specks matter only to a point with an entry beyond this.
+FAR_OUT = 1e10
+# Near its edge an atom's slope has no limit. It counts up to this, or moves the value by one over this.
+STEEPEST = 1e3
+# Round-off excuses at most this share of a slope's terms.
+NOISIEST = 0.01

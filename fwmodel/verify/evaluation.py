@@ -4,14 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array
+from fwmodel.arrays import EPSILON, SPECK, Array
 from fwmodel.canon.ir.domains import edge_of
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Condition, Cone, Graph
 from fwmodel.canon.ir.kinks import Kinked, Largest, OfSpectrum
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import LARGEST_ENTRY, ROUND_OFF, SMALLEST_ENTRY, SPECK
+from fwmodel.verify.allowances import LARGEST_ENTRY, ROUND_OFF, SMALLEST_ENTRY, STEEPEST
 
 
 class Spread:
@@ -56,6 +56,9 @@ class Spread:
             return np.fmin(spread, secant)
         if isinstance(function, Quadratic):
             return spread + 16 * EPSILON * (np.abs(function.matrix.diagonal()) @ z**2)
+        if edge_of(node):
+            steepest = STEEPEST * moves.reshape(node.columns.size, -1).max(axis=1)
+            return np.minimum(spread, steepest + np.abs(self._point.values[node.columns]) / STEEPEST)
         return spread
 
 
@@ -87,7 +90,7 @@ class Evaluation:
 
     @cached_property
     def round_off(self) -> Spread:
-        return Spread(self, ROUND_OFF * np.abs(self.values), ROUND_OFF)
+        return Spread(self, EPSILON * np.abs(self.values), EPSILON)
 
     @cached_property
     def spans(self) -> Array:

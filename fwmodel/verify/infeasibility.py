@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fwmodel.arrays import Array
+from fwmodel.arrays import SPECK, Array, length
 from fwmodel.canon.ir.domains import edge_of
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Cone, Graph
@@ -10,7 +10,7 @@ from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.smooth.elementwise import Exp, Logistic, Power
 from fwmodel.verify.allowances import FORGIVEN, ROUND_OFF
 from fwmodel.verify.enclosure import stated_box
-from fwmodel.verify.evaluation import Evaluation
+from fwmodel.verify.evaluation import Evaluation, column_lengths
 from fwmodel.verify.lagrangian import Lagrangian
 from fwmodel.verify.optimality import Question
 from fwmodel.verify.valleys import valley_residual
@@ -40,13 +40,15 @@ def check_infeasibility(question: Question, values: Array, offered: Array) -> Ar
     lower, upper = stated_box(graph)
     is_small = np.abs(residual) <= LARGEST_RESIDUAL * lagrangian.magnitudes
     ends = np.where(is_small | (residual == 0), x, np.where(residual > 0, lower, upper))
+    if np.isinf(ends).any():
+        ends = np.where(np.isinf(ends) & (np.abs(residual) <= _specks(lagrangian)), x, ends)
     margin += float(residual @ (ends - x))
     terms = [(form, np.abs(pulls)) for form, pulls in lagrangian.terms]
     rows = sum(float(pulls @ np.abs(form.value(x))) for form, pulls in terms)
     round_off = sum(float(pulls @ point.round_off.of(form)) for form, pulls in terms)
     slip = np.max(np.abs(residual) / lagrangian.magnitudes, where=is_small & (residual != 0), initial=0.0)
     doubt = round_off + 10 * slip * rows
-    rounded = min(SINGLE_PRECISION, question.tol) * sum(float(pulls @ _limits(form)) for form, pulls in terms)
+    rounded = sum(float(pulls @ _rounding(form, question.tol)) for form, pulls in terms)
     is_proved = margin > doubt + rounded or (margin >= -doubt and _presses_an_open_edge(lagrangian))
     is_open = is_small.copy()
     is_open[question.given] = False
@@ -77,9 +79,19 @@ def impossible_rows(graph: Graph) -> Array | None:
     return pulls if pulls.any() else None
 
 
-def _limits(form: Form) -> Array:
-    """The sizes of the rows' limits, but no larger than the rows: an offset excuses nothing."""
-    return np.minimum(np.abs(form.offset), np.sqrt(form.row_energy(np.ones(form.columns.max(initial=0) + 1))))
+def _specks(lagrangian: Lagrangian) -> Array:
+    """By column, the residual that round-off in place of zeros would leave."""
+    graph = lagrangian.point.graph
+    rows = sum(float(pulls**2 @ form.row_energy(np.ones(graph.width))) for form, pulls in lagrangian.terms)
+    return SPECK * np.minimum(rows**0.5, length(lagrangian.pulls) * column_lengths(graph))
+
+
+def _rounding(form: Form, tol: float) -> Array:
+    """How far rounded data may have moved each limit. An offset counts up to its row's length."""
+    lengths = np.sqrt(form.row_energy(np.ones(form.columns.max(initial=0) + 1)))
+    sizes = np.abs(form.offset)
+    specks = np.where(sizes <= 10 * SPECK * np.maximum(lengths, 1.0), sizes, 0.0)
+    return min(SINGLE_PRECISION, tol) * np.minimum(sizes, lengths) + specks
 
 
 def _presses_an_open_edge(lagrangian: Lagrangian) -> bool:

@@ -5,20 +5,23 @@ from functools import cached_property
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array, Index, length
+from fwmodel.arrays import EPSILON, SPECK, Array, Index, length
 from fwmodel.canon.ir.graph import Cone, Graph
 from fwmodel.canon.ir.kinks import Kinked
+from fwmodel.canon.lowering.centring import Centring
 from fwmodel.oracles.base import Block
 from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.verify.allowances import (
     COARSEST_VALUE,
+    FAR_OUT,
     FORGIVEN,
+    NOISIEST,
     RESOLUTION,
     ROUND_OFF,
     SMALLEST_ENTRY,
 )
 from fwmodel.verify.enclosure import enclosure, stated_box
-from fwmodel.verify.evaluation import Evaluation, Spread
+from fwmodel.verify.evaluation import Evaluation, Spread, column_lengths
 from fwmodel.verify.lagrangian import Lagrangian
 from fwmodel.verify.oracle_bound import Tangents, oracle_bound
 from fwmodel.verify.valleys import valley_residual
@@ -32,6 +35,7 @@ class Question:
     tol: float
     is_convex: bool = True
     given_sets: list[tuple[Index, Block]] = field(default_factory=list)
+    centring: Centring | None = None
 
     @property
     def given(self) -> Index:
@@ -175,7 +179,8 @@ class _Test:
 
     def _unproved(self, lagrangian: Lagrangian, gain: float, allowed: float) -> tuple[float, str]:
         """The estimated gap, and the test that fails."""
-        resolution = RESOLUTION * length(lagrangian.magnitudes * self.point.values)
+        centring, x = self.question.centring, self.point.values
+        resolution = RESOLUTION * length(lagrangian.magnitudes * (centring.sizes(x) if centring else x))
         coarsest = max(COARSEST_VALUE * abs(self.value), allowed)
         allowed += min(resolution, coarsest)
         estimate = self._estimate(lagrangian, max(FORGIVEN * self.tol, ROUND_OFF), allowed)
@@ -184,11 +189,25 @@ class _Test:
             return gap, "the gap is too large"
         if resolution > 4 * coarsest:
             return resolution, "round-off in the value is too large"
+        if self._rests_on_specks(lagrangian):
+            return gap, "the answer rests on entries that are as small as round-off"
         is_open = np.ones(self.graph.width, dtype=bool)
         is_open[self.question.given] = False
         if valley_residual(lagrangian, is_open, FORGIVEN * allowed) > self.tol**0.5:
             return gap, "the objective still falls along nearly collinear columns"
         return gap, ""
+
+    def _rests_on_specks(self, lagrangian: Lagrangian) -> bool:
+        """Round-off in place of a zero can stop a ray at 10¹⁶, and leave an optimum there."""
+        x = self.point.values * self.point.is_variable
+        if np.abs(x).max(initial=0.0) < FAR_OUT:
+            return False
+        by_columns, ones = length(column_lengths(self.graph) * x), np.ones(x.size)
+        worth = sum(
+            float(np.abs(pulls) @ np.minimum(np.sqrt(form.row_energy(ones)) * length(x), by_columns))
+            for form, pulls in lagrangian.terms
+        )
+        return SPECK * worth > max(0.01 * abs(self.value), self.allowed)
 
     def _estimate(
         self, lagrangian: Lagrangian, forgiven: float, enough: float, is_proved: bool = False
@@ -211,7 +230,11 @@ class _Test:
         if (estimate := slack + float(sizes @ reach)) <= enough:
             return estimate
         steady, whole = lagrangian.curvatures
-        sizes = np.maximum(sizes - RESOLUTION * np.sqrt(whole) * length(np.sqrt(whole) * x), 0.0)
+        noise = RESOLUTION * np.sqrt(whole) * length(np.sqrt(whole) * x)
+        # So far out that a slope is mostly round-off, x may as well be on a ray.
+        sizes = np.maximum(
+            sizes - (noise if is_proved else np.minimum(noise, NOISIEST * lagrangian.magnitudes)), 0.0
+        )
         if is_proved or self.candidate.tangents:
             # Our own gap has been probed along Newton's direction. A library's has not, and may lie on a ray.
             reach = np.fmin(reach, sizes / (whole if is_proved else steady))

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fwmodel.arrays import Array, length
+from fwmodel.arrays import SPECK, Array, length
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Cone
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import FLAT, SPECK
+from fwmodel.verify.allowances import FLAT
 from fwmodel.verify.evaluation import Evaluation, column_lengths
 from fwmodel.verify.optimality import Question
 
@@ -41,7 +41,7 @@ def check_ray(question: Question, direction: Array, values: Array) -> bool:
             return False
     objective = graph.objective
     terms = objective.vals * rates[objective.cols]
-    if terms.sum() < -STEEP * np.abs(terms).sum():
+    if terms.sum() < -STEEP * np.abs(terms).sum() - 10 * SPECK * length(objective.vals):
         return True
     # With a rate of zero, each convex term falls or stays. A logarithm's falls do not shrink.
     falls = -np.diff(objective.vals * far[:, objective.cols], axis=0)

@@ -7,9 +7,9 @@ tiny beside its terms, far from the optimum. Taken as a variable of its own, the
 import numpy as np
 
 from fwmodel.arrays import EPSILON, Array, Index, Mask, length
-from fwmodel.canon.ir.forms import Form
-from fwmodel.canon.ir.graph import Cone
+from fwmodel.linear import Diagonal, compose
 from fwmodel.linear.collinearity import COLLINEAR, SINGULAR, unit_design
+from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.lagrangian import Lagrangian
 
 # A row holds a column if its share of the column's terms could absorb the residual this many times over.
@@ -20,7 +20,7 @@ MOST_VALLEYS = 8
 def valley_residual(lagrangian: Lagrangian, is_open: Mask, negligible: float) -> float:
     """The largest residual along a valley of the open columns, beyond round-off, relative to its terms.
 
-    Rows whose price is worth less than `negligible` do not close a valley.
+    A valley does not count if following it is worth less than `negligible`.
     """
     point, residual = lagrangian.point, lagrangian.residual
     is_open = is_open & point.is_variable
@@ -32,42 +32,30 @@ def valley_residual(lagrangian: Lagrangian, is_open: Mask, negligible: float) ->
     if columns.size < 2:
         return 0.0
     worst = 0.0
-    # A small price may be noise, or may close the valley that would show. So look with and without.
-    held, unpriced = (_holding_rows(lagrangian, level) for level in (negligible, np.inf))
-    directions = _valleys(held, columns, is_open.size)
-    if any(one.size != other.size for (_, one), (_, other) in zip(held, unpriced)):
-        directions += _valleys(unpriced, columns, is_open.size)
-    for direction in directions:
-        terms = (
-            sum(length(pulls * form.linear_value(direction)) ** 2 for form, pulls in lagrangian.terms) ** 0.5
+    for direction in _valleys(lagrangian, columns):
+        terms = length(
+            np.array([length(pulls * form.linear_value(direction)) for form, pulls in lagrangian.terms])
         )
-        noise = 8 * EPSILON * length(lagrangian.magnitudes * direction)
-        if terms > 0:
-            worst = max(worst, (abs(float(residual @ direction)) - noise) / terms)
+        slope = float(residual @ direction)
+        excess = abs(slope) - 8 * EPSILON * length(lagrangian.magnitudes * direction)
+        if (
+            terms
+            and excess > worst * terms
+            and excess * _distance(point, -np.sign(slope) * direction) > negligible
+        ):
+            worst = excess / terms
     return worst
 
 
-def _holding_rows(lagrangian: Lagrangian, negligible: float) -> list[tuple[Form, Index]]:
-    point = lagrangian.point
+def _valleys(lagrangian: Lagrangian, columns: Index) -> list[Array]:
+    """The least singular directions of the rows, each weighted by its dual."""
+    width = lagrangian.residual.size
     parts = [
-        (node.argument, np.full(node.slots.size, weights.any()))
-        for node, weights in lagrangian.weights.items()
+        (compose(Diagonal(pulls), form.to_map(np.arange(width), width)), rows)
+        for form, pulls in lagrangian.terms
+        if (rows := np.flatnonzero((pulls != 0) & ((form.counts > 1) | bool(form.products)))).size
     ]
-    for condition in point.graph.conditions:
-        is_held = np.full(condition.slots.size, condition.cone == Cone.ZERO)
-        if condition.cone != Cone.ZERO and (pulls := lagrangian.pulls[condition.slots]).any():
-            is_held = np.abs(pulls) * point.size.of(condition.form) > negligible
-        parts.append((condition.form, is_held | (condition.layout is not None and is_held.any())))
-    return [
-        (form, np.flatnonzero(is_held & ((form.counts > 1) | bool(form.products)))) for form, is_held in parts
-    ]
-
-
-def _valleys(parts: list[tuple[Form, Index]], columns: Index, width: int) -> list[Array]:
-    everywhere = np.arange(width)
-    design = unit_design(
-        [(form.to_map(everywhere, width), rows) for form, rows in parts if rows.size], columns
-    )
+    design = unit_design(parts, columns, keeps_weights=True)
     if design is None or design.is_well_above(COLLINEAR):
         return []
     _, values, right = np.linalg.svd(design.columns, full_matrices=False)
@@ -76,3 +64,16 @@ def _valleys(parts: list[tuple[Form, Index]], columns: Index, width: int) -> lis
         directions.append(np.zeros(width))
         directions[-1][design.entries] = mix / design.norms
     return directions
+
+
+def _distance(point: Evaluation, direction: Array) -> float:
+    """How far x can go before some atom's argument has changed by its own size, or a row by its room."""
+    distance = np.inf
+    for node, z in point.arguments.items():
+        if (change := length(node.argument.linear_value(direction))) > 0:
+            distance = min(distance, (length(z) + length(point.size.of(node.argument))) / change)
+    for condition, rows in point.rows.items():
+        changes = np.abs(condition.form.linear_value(direction))
+        rooms = np.abs(rows) + point.size.of(condition.form)
+        distance = min(distance, float(np.min(rooms / changes, where=changes > 0, initial=np.inf)))
+    return distance

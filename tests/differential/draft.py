@@ -134,7 +134,9 @@ class Draft:
     def times(self, matrix):
         """matrix @ u, with the units folded into the data, and at times the shift too."""
         store = sp.csr_array if sp.issparse(matrix) else np.asarray
-        matrix = self.data(matrix.toarray() if sp.issparse(matrix) else matrix)
+        matrix = matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+        # A row of nothing but round-off would be an ordinary row in a small unit.
+        matrix = self.data(matrix) * (np.abs(matrix).max(axis=-1, keepdims=True) >= 1e-15)
         product = store(matrix @ self.columns) @ self.x
         if not self.shift:
             return product

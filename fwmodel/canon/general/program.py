@@ -1,11 +1,12 @@
 """Split a graph into f and one general set, and read the answer back by column and by slot."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.arrays import Array, Index
+from fwmodel.arrays import SPECK, Array, Index
 from fwmodel.canon.general.epigraphs import real_symmetric, rule_for
 from fwmodel.canon.general.rows import ConeRows
 from fwmodel.canon.ir.convexity import faults_of
@@ -180,17 +181,19 @@ class _Writer:
             matrix.sum_duplicates()
             return matrix, form.value(definitions.offset)
 
-        terms = []
-        for function, weights, argument in self.terms:
-            linear_map, shift = resolved(argument)
-            kind = QuadraticTerm if isinstance(function, Quadratic) else Term
-            terms.append(kind(function, weights, Sparse(linear_map), shift))  # type: ignore[arg-type]
         linear = np.zeros(self.rows.width)
         for cost in (graph.objective, *self.costs):
             cost.pull_back(np.ones(1), linear)
+        written = [form, *(argument for _, _, argument in self.terms)]
+        matrices, offsets = zip(*map(resolved, written))
+        _drop_specks(matrices, linear[kept])
+        terms = []
+        for (function, weights, _), linear_map, shift in zip(self.terms, matrices[1:], offsets[1:]):
+            kind = QuadraticTerm if isinstance(function, Quadratic) else Term
+            terms.append(kind(function, weights, Sparse(linear_map), shift))  # type: ignore[arg-type]
         smooth = Smooth(tuple(terms), linear[kept], float(graph.objective.offset[0]))
-        model = Model(smooth, Product([GeneralSet(*resolved(form), cones)]), sense=sense)
-        return GeneralProgram(model, graph, columns, [form, *(argument for _, _, argument in self.terms)])
+        model = Model(smooth, Product([GeneralSet(matrices[0], offsets[0], cones)]), sense=sense)
+        return GeneralProgram(model, graph, columns, written)
 
     def _definitions(self, kept: Index) -> Form:
         """Each written column in terms of x, which holds the `kept` ones. A slot is its row of the graph."""
@@ -206,3 +209,18 @@ class _Writer:
         form = stacked.take(sources)
         form = Form(form.offset, (form.rows, place[form.cols], form.vals))
         return form if form.cols.min(initial=0) >= 0 else form.only(form.cols >= 0)
+
+
+def _drop_specks(matrices: Sequence[sp.csr_array], cost: Array) -> None:
+    """Equilibration would blow round-off in place of a zero up to an entry. The check still reads it."""
+    sizes = [np.abs(matrix.data) for matrix in matrices]
+    overall = max(size.max(initial=0.0) for size in sizes)
+    if min(size.min(initial=np.inf) for size in sizes) > SPECK * overall:
+        return
+    columns = np.abs(cost)
+    for matrix, size in zip(matrices, sizes):
+        np.maximum.at(columns, matrix.indices, size)
+    for matrix, size in zip(matrices, sizes):
+        rows = np.repeat(abs(matrix).max(axis=1).toarray().ravel(), np.diff(matrix.indptr))
+        matrix.data[size <= SPECK * np.minimum(rows, columns[matrix.indices])] = 0.0
+        matrix.eliminate_zeros()

@@ -3,9 +3,9 @@
 Whatever depends on a Parameter is put off to the end, so that a re-solve can resume from there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -31,6 +31,7 @@ from fwmodel.canon.ir.values import (
     real_part,
 )
 from fwmodel.canon.lowering.affine import AFFINE_RULES, by_evaluation
+from fwmodel.canon.lowering.centring import Centring
 from fwmodel.canon.lowering.constraints import CONSTRAINT_RULES, DualReader
 from fwmodel.canon.lowering.expansions import Expansion, expand, loose_bounds
 from fwmodel.canon.lowering.folding import folded
@@ -63,6 +64,7 @@ class Lowered:
     sense: float = 1.0
     emptiness: str = ""
     obstacles: list[Obstacle] = field(default_factory=list)
+    centring: Centring | None = None
 
 
 def lower(problem: Any) -> Lowered:
@@ -73,7 +75,21 @@ def lower(problem: Any) -> Lowered:
         if walk.postponed and not walk.expansions:  # An expansion may hold Parameters' values.
             walk.stamp_data()
             _walks[problem] = walk
-    lowered = (walk.copy() if problem in _walks else walk).finish()
+    return _to_minimize((walk.copy() if problem in _walks else walk).finish(), problem)
+
+
+def lower_centred(problem: Any, first: Lowered, centring: Centring) -> Lowered:
+    """Again, with a centring that was found in `first`. Variables with Parameters for bounds rule it out."""
+    ends = [end for unknown in first.unknowns for end in unknown.variable.bounds or ()]
+    if any(isinstance(end, cp.Expression) for end in ends):
+        return first
+    roots = problem.objective, *problem.constraints
+    lowered = _Walk(roots, first.graph.shelf, replace(first, centring=centring)).finish()
+    lowered.graph.notes["features centred beside a free intercept"] += centring.means.cols.size
+    return _to_minimize(lowered, problem)
+
+
+def _to_minimize(lowered: Lowered, problem: Any) -> Lowered:
     lowered.sense = -1.0 if isinstance(problem.objective, cp.Maximize) else 1.0
     lowered.graph.objective = lowered.graph.objective.scaled(lowered.sense)
     return lowered
@@ -82,7 +98,7 @@ def lower(problem: Any) -> Lowered:
 class _Walk:
     """`roots` are the objective and the constraints. `postponed` lists each part left, with its parent."""
 
-    def __init__(self, roots: tuple[Any, ...], shelf: memo.Shelf) -> None:
+    def __init__(self, roots: tuple[Any, ...], shelf: memo.Shelf, first: Lowered | None = None) -> None:
         self.roots, self.lowered = roots, Lowered(Graph(shelf))
         self.postponed: dict[int, tuple[Any, Any]] = {}
         self.expansions: dict[int, Expansion] = {}
@@ -97,9 +113,23 @@ class _Walk:
         self._values: dict[int, Value] = {}
         self._variables: dict[int, Value] = {}
         self._stamps: list[tuple[Any, object]] = []
+        if first:
+            self._centre(first)
         self._visit([*roots[1:], roots[0]])
         needed = {id(part) for item, _ in self.postponed.values() for part in self._parts(item)}
         self._values = {key: self._values[key] for key in needed & self._values.keys()}
+
+    def _centre(self, first: Lowered) -> None:
+        assert first.centring
+        new = np.zeros(first.graph.width, dtype=np.int64)
+        for unknown in first.unknowns:
+            self._variable(unknown.variable)
+            new[unknown.columns] = self.lowered.unknowns[-1].columns
+        centring = self.lowered.centring = first.centring.renumbered(new)
+        for key, value in self._variables.items():
+            self._variables[key] = _each_part(
+                value, lambda form: centring.substituted(form, self.lowered.graph.width)
+            )
 
     def stamp_data(self) -> None:
         self._stamps = [(data, stamp or memo.stamp(data)) for data, stamp in self._stamps]
@@ -224,9 +254,9 @@ class _Walk:
         return self._settled(rule(graph, expression, arguments))
 
     def _settled(self, value: Value) -> Value:
-        if isinstance(value, Complex):
-            return Complex(self._settled(value.real), self._settled(value.imag))
-        return self.lowered.graph.settled(value) if isinstance(value, Form) else value
+        if centring := self.lowered.centring:
+            value = _each_part(value, centring.subtracted)
+        return _each_part(value, self.lowered.graph.settled)
 
     def _variable(self, variable: Any) -> Value:
         if variable.id not in self._variables:
@@ -279,6 +309,12 @@ class _Walk:
         if flaw:
             self._infinite = user
         return constant
+
+
+def _each_part(value: Value, change: Callable[[Form], Form]) -> Value:
+    if isinstance(value, Complex):
+        return Complex(change(value.real), change(value.imag))
+    return change(value) if isinstance(value, Form) else value
 
 
 def _needs_expansion(item: Any) -> bool:
