@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fwmodel.arrays import Array, Index
+from fwmodel.arrays import Array, Index, filled
 from fwmodel.canon.assembly.assemble import Assembly
 from fwmodel.canon.ir.convexity import faults_of
 from fwmodel.canon.ir.graph import Graph
@@ -117,9 +117,11 @@ class Canonical:
         """
         assert self.assembly
         graph, values = self.lowered.graph, values.copy()
-        by_column = {role: np.zeros(graph.width) for role in forces}
+        by_column = dict.fromkeys(forces, filled(graph.width, np.float64(0)))
         for role, force in forces.items():
-            by_column[role][self.assembly.order] = force
+            if force.any():
+                by_column[role] = np.zeros(graph.width)
+                by_column[role][self.assembly.order] = force
         pulls = np.zeros(graph.slot_count)
         pulls[0] = 1.0
         for read in self.assembly.readers:

@@ -1,5 +1,6 @@
 """From any duals, an affine function that lies below the objective on the feasible set."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -114,6 +115,9 @@ class Lagrangian:
 
 def _semidefinite_part(matrix: Array) -> Array:
     if not matrix.any():
+        return matrix
+    with suppress(np.linalg.LinAlgError):  # Far cheaper, where the duals come with a margin for round-off.
+        np.linalg.cholesky(matrix)
         return matrix
     spectrum, basis = np.linalg.eigh(matrix)
     kept = spectrum < 0

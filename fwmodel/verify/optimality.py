@@ -215,7 +215,10 @@ class _Test:
         """Complementarity, plus what the residual is worth. Each stage costs more, and can only lower it."""
         x, sizes = self.point.values, np.abs(lagrangian.residual)
         sizes[self.question.given] = 0.0
-        room, slack = self._room(lagrangian, *stated_box(self.graph)), max(lagrangian.slack, 0.0)
+        slack = max(lagrangian.slack, 0.0)
+        if is_proved and (estimate := slack + float(sizes @ np.abs(x) + sizes.sum())) <= enough:
+            return estimate
+        room = self._room(lagrangian, *stated_box(self.graph))
         reach = np.minimum(room, np.maximum(np.abs(x), 1.0))
         if (
             not is_proved

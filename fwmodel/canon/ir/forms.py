@@ -7,7 +7,7 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.arrays import EPSILON, Array, Index, Mask
+from fwmodel.arrays import EPSILON, Array, Index, Mask, filled
 from fwmodel.canon.ir.indices import is_distinct, is_full, is_rising, is_whole, marked, mask_of, runs_from
 from fwmodel.linear import Dense, Diagonal, LinearMap, Placed, Sparse, Sum, compose, gather
 
@@ -16,6 +16,7 @@ MappedColumns = tuple[LinearMap, Index]
 
 NO_INDEX = np.zeros(0, dtype=np.int64)
 NO_ENTRIES: Entries = (NO_INDEX, NO_INDEX, np.zeros(0))
+ZERO, ONE = np.float64(0), np.float64(1)
 FEW_ENTRIES = 2_000
 FEW_SPARSE_ENTRIES = 200_000
 SMALL_MATRIX = 40_000
@@ -35,7 +36,8 @@ class Form:
 
     @classmethod
     def of(cls, columns: Index) -> "Form":
-        form = cls(np.zeros(columns.size), (np.arange(columns.size), columns, np.ones(columns.size)))
+        size = columns.size
+        form = cls(filled(size, ZERO), (np.arange(size), columns, filled(size, ONE)))
         form.is_selection = True
         return form
 
