@@ -65,7 +65,7 @@ def unregister() -> None:
     solve = cp.Problem._solve
     # Under someone else's wrapper ours has to stay. Without the entry it passes every call on.
     if solve is getattr(solve, "fwmodel_wrapper", False):
-        cp.Problem._solve = solve.__wrapped__
+        cp.Problem._solve = vars(solve)["__wrapped__"]
 
 
 def _wrapped(original: Callable[..., Any], names: list[str]) -> Callable[..., Any]:

@@ -56,7 +56,7 @@ class Comparison:
         """A DataFrame with one row for each run. Missing numbers are NaN."""
         import pandas
 
-        columns = ["solver", "status", *STYLES, "message"]
+        columns = ["solver", "status", *STYLES, "message", "library"]
         frame = pandas.DataFrame([[getattr(row, name) for name in columns] for row in self], columns=columns)
         return frame.astype(dict.fromkeys(STYLES, float))
 
@@ -78,12 +78,12 @@ class Comparison:
         # At least two labelled ticks, and room for the captions.
         ax.set_xlim(left, max(longest * (longest / left) ** 0.5, 10 * left))
         ax.xaxis.set_minor_formatter("")
-        ax.set_yticks(range(len(self)), [row.solver for row in self], parse_math=False)
+        ax.set_yticks(range(len(self)), [_caption(row) for row in self], parse_math=False)
         return ax
 
     def _cells(self) -> list[list[str]]:
         return [
-            [row.solver, row.status, *(number(getattr(row, name), style) for name, style in STYLES.items())]
+            [_caption(row), row.status, *(number(getattr(row, name), style) for name, style in STYLES.items())]
             for row in self
         ]
 
@@ -93,6 +93,10 @@ class Comparison:
             is_undercut = row.distance is not None and row.distance < 0
             labels.setdefault(row.message or UNDERCUT * is_undercut, []).append(row.solver)
         return [printable(f"{', '.join(runs)}: {message}") for message, runs in labels.items() if message]
+
+
+def _caption(row: Row) -> str:
+    return f"{row.solver} (oracle: {row.library})" if row.library else row.solver
 
 
 def _is_feasible(row: Row) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fwmodel.api.calls import solve
+from fwmodel.api.result import Result
 from fwmodel.errors import NotConvex, UnsupportedProblem
 from fwmodel.solver.monitor import History
 
@@ -32,6 +33,7 @@ class Row:
         time: seconds, with compilation.
         message: what went wrong, or what the solver had to add.
         history: the iterates, for fwmodel's runs.
+        library: the solver library that served as fwmodel's oracle, if one did.
     """
 
     solver: str
@@ -43,6 +45,7 @@ class Row:
     time: float | None = None
     message: str = ""
     history: History | None = None
+    library: str | None = None
 
 
 def run_trial(problem: cp.Problem, label: str, options: Mapping[str, Any], tick: Callable[[], None]) -> Row:
@@ -62,10 +65,11 @@ def run_trial(problem: cp.Problem, label: str, options: Mapping[str, Any], tick:
     seconds = time.perf_counter() - started
     tick()
     value, violation = _measured(problem) if problem.status in cp.settings.SOLUTION_PRESENT else (None, None)
-    message, history = ("", None) if "solver" in options else (result.message, result.history)
+    ours = problem.solver_stats.extra_stats if "solver" in options else result
+    details = (ours.message, ours.history, ours.library) if isinstance(ours, Result) else ()
     counted = problem.solver_stats.num_iters
     iterations = None if counted is None or counted < 0 else counted  # HiGHS has negatives for unknown.
-    return Row(label, problem.status, value, None, violation, iterations, seconds, message, history)
+    return Row(label, problem.status, value, None, violation, iterations, seconds, *details)
 
 
 def summary(error: BaseException) -> str:

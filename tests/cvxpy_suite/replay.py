@@ -37,13 +37,15 @@ def load(path):
     # CVXPY numbers its objects from one in each process, so new ones would collide with the problem's.
     ID_COUNTER.count = max(ID_COUNTER.count, 10**9)
     problem = cp.Problem(*pickle.loads(path.read_bytes())[1:])
-    for variable in problem.variables():
+    for variable in problem.variables() + [
+        dual for part in problem.constraints for dual in part.dual_variables
+    ]:
         variable.save_value(None)
     return problem
 
 
 def reference(path):
-    """The status and value from the first solver that decides, or None. It is kept beside the problem."""
+    """The status, value and duals' shapes from the first solver that decides, or None. It is kept on disk."""
     record = path.with_suffix(".reference")
     if not record.exists():
         record.write_text(json.dumps(_solved_by_cvxpy(path, REFERENCES)))
@@ -61,9 +63,20 @@ def _solved_by_cvxpy(path, solvers):
             continue
         value = problem.value if problem.solution.opt_val is None else problem.solution.opt_val
         # CVXPY calls a constant objective optimal even where it is infinite.
-        if problem.status in DECIDED and math.isfinite(value) == (problem.status == cp.OPTIMAL):
-            return problem.status, float(value)
+        is_decided = problem.status in DECIDED and value is not None
+        if is_decided and math.isfinite(value) == (problem.status == cp.OPTIMAL):
+            return problem.status, float(value), _dual_shapes(problem)
     return None
+
+
+def _dual_shapes(problem):
+    """By the places of the constraint and of the part, for the duals that have a value."""
+    return {
+        f"{type(constraint).__name__} {place}.{part}": list(np.shape(dual.value))
+        for place, constraint in enumerate(problem.constraints)
+        for part, dual in enumerate(constraint.dual_variables)
+        if dual.value is not None
+    }
 
 
 def judge(path, time_limit):
@@ -79,14 +92,22 @@ def judge(path, time_limit):
             raise
         except BaseException as error:
             return Verdict.GAVE_UP if isinstance(error, cp.SolverError) else Verdict.CRASHED, repr(error)
-        status, value = expected
+        status, value, shapes = expected
         detail = f"{result.status} {result.value:.8g}, against {status} {value:.8g}"
         if result.status not in DECIDED:
             return Verdict.GAVE_UP, detail
         if result.status == cp.INFEASIBLE != status:
-            status, value = _solved_by_cvxpy(path, STRICT) or (None, None)
+            status, value, _ = _solved_by_cvxpy(path, STRICT) or (None, None, None)
             if status is None:
                 return Verdict.SKIPPED, f"{detail}, which a strict solve does not confirm"
+        ours = _dual_shapes(problem)
+        odd = [
+            f"{key} is {ours.get(key)}, not {shape}"
+            for key, shape in shapes.items()
+            if ours.get(key) != shape
+        ]
+        if odd and result.status == status == cp.OPTIMAL:
+            return Verdict.WRONG, f"the shape of the dual of {odd[0]}"
         is_same = result.status == status and (status != cp.OPTIMAL or _is_near(result.value, value))
         return Verdict.RIGHT if is_same or _is_better(problem, value) else Verdict.WRONG, detail
 

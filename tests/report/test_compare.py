@@ -44,6 +44,16 @@ def test_by_default_the_installed_solvers_that_apply_run():
     assert [row.value for row in table] == pytest.approx([6] * len(table), rel=1e-3)
 
 
+def test_a_library_that_served_is_named():
+    x = cp.Variable(3)
+    limits = [cp.norm1(x) <= 1, x[0] + 2 * x[1] <= 0.3, x[1] >= x[2]]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([1, 2, 3]))), limits)
+    table = fw.compare(problem, ["fw", {"libraries": False}, "CLARABEL"])
+    library = fw.solve(problem).library
+    assert library and [row.library for row in table] == [library, None, None]
+    assert f"fw (oracle: {library})" in str(table) and table.to_pandas()["library"][0] == library
+
+
 def test_failures_are_rows(blend):
     problem = cp.Problem(blend.objective, [cp.norm(blend.variables()[0]) <= 0.1])
     entries = [
