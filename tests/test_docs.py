@@ -78,7 +78,9 @@ def test_the_reference_lists_the_public_names():
     assert set(rows) == set(fw.__all__)
     for name in ("plot", "steps"):
         assert set(re.findall(r"`(\w+)`", rows[name][0])) == set(getattr(fw, name).__all__)
-    assert set(first_cells("Result")) == {field.name for field in dataclasses.fields(fw.Result)}
+    assert set(first_cells("Result")) == {
+        field.name for field in dataclasses.fields(fw.Result) if field.name[0] != "_"
+    } | {"factors"}
 
 
 def test_the_reference_lists_the_options_with_their_defaults():

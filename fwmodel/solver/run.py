@@ -111,7 +111,8 @@ def _solve_plain(model: Model, point: Point, method: Method, monitor: Monitor, p
 
     for tightening in TIGHTENINGS:
         run, interior = run_to(goal, point), point.objective.interior
-        if run.ending == Ending.STALLED and model.barriers and model.is_convex and interior is not None:
+        is_stuck = run.ending == Ending.STALLED or (run.ending == Ending.CONVERGED and goal.least_iterations)
+        if is_stuck and model.barriers and model.is_convex and interior is not None:
             bare = replace(goal, is_ray=None, is_zero=Goal.is_zero)
             run = retry_inside(
                 run, point.objective.at(interior), goal.allowed(run.point), partial(run_to, bare)

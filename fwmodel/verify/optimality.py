@@ -193,7 +193,7 @@ class _Test:
             return gap, "the answer rests on entries that are as small as round-off"
         is_open = np.ones(self.graph.width, dtype=bool)
         is_open[self.question.given] = False
-        if valley_residual(lagrangian, is_open, FORGIVEN * allowed) > self.tol**0.5:
+        if valley_residual(lagrangian, is_open, FORGIVEN * allowed) > min(self.tol**0.5, FORGIVEN):
             return gap, "the objective still falls along nearly collinear columns"
         return gap, ""
 

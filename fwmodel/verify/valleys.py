@@ -9,7 +9,6 @@ import numpy as np
 from fwmodel.arrays import EPSILON, Array, Index, Mask, length
 from fwmodel.linear import Diagonal, compose
 from fwmodel.linear.collinearity import COLLINEAR, SINGULAR, unit_design
-from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.lagrangian import Lagrangian
 
 # A row holds a column if its share of the column's terms could absorb the residual this many times over.
@@ -36,13 +35,8 @@ def valley_residual(lagrangian: Lagrangian, is_open: Mask, negligible: float) ->
         terms = length(
             np.array([length(pulls * form.linear_value(direction)) for form, pulls in lagrangian.terms])
         )
-        slope = float(residual @ direction)
-        excess = abs(slope) - 8 * EPSILON * length(lagrangian.magnitudes * direction)
-        if (
-            terms
-            and excess > worst * terms
-            and excess * _distance(point, -np.sign(slope) * direction) > negligible
-        ):
+        excess = abs(float(residual @ direction)) - 8 * EPSILON * length(lagrangian.magnitudes * direction)
+        if terms and excess > worst * terms and excess * _distance(lagrangian, direction) > negligible:
             worst = excess / terms
     return worst
 
@@ -66,14 +60,11 @@ def _valleys(lagrangian: Lagrangian, columns: Index) -> list[Array]:
     return directions
 
 
-def _distance(point: Evaluation, direction: Array) -> float:
-    """How far x can go before some atom's argument has changed by its own size, or a row by its room."""
-    distance = np.inf
-    for node, z in point.arguments.items():
-        if (change := length(node.argument.linear_value(direction))) > 0:
-            distance = min(distance, (length(z) + length(point.size.of(node.argument))) / change)
-    for condition, rows in point.rows.items():
-        changes = np.abs(condition.form.linear_value(direction))
-        rooms = np.abs(rows) + point.size.of(condition.form)
-        distance = min(distance, float(np.min(rooms / changes, where=changes > 0, initial=np.inf)))
-    return distance
+def _distance(lagrangian: Lagrangian, direction: Array) -> float:
+    """How far x goes before the rows change by their own size: a mean, weighted by their prices."""
+    point, sizes, changes = lagrangian.point, 0.0, 0.0
+    for form, pulls in lagrangian.terms:
+        change = np.abs(form.linear_value(direction))
+        sizes += float(np.abs(pulls * change) @ (np.abs(form.value(point.values)) + point.size.of(form)))
+        changes += float(np.abs(pulls * change) @ change)
+    return sizes / changes

@@ -131,7 +131,8 @@ def test_a_network_gets_shortest_paths(spelling):
 def test_a_library_goes_first_only_for_few_commodities(count, has_library):
     X = cp.Variable((ARCS, count))
     problem = minimize(beckmann(total(X)), conserved(X, 1 - NODES * np.eye(NODES, count)))
-    assert bool(assert_solves(problem).library) == has_library
+    assert bool(fw.solve(problem).library) == has_library
+    assert_solves(problem, warm_start=False)
 
 
 def test_a_town_takes_few_oracle_calls():

@@ -45,18 +45,17 @@ HOLDS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize(("degree", "tol"), [(3, 1e-2), (4, 1e-6)])
 @pytest.mark.parametrize("hold", HOLDS)
 @pytest.mark.parametrize("loss", ["squares", "absolute", "largest"])
-def test_a_valley_that_a_slack_constraint_hides_is_never_wrongly_optimal(loss, hold, degree, tol):
+def test_a_valley_that_a_slack_constraint_hides_is_followed(loss, hold, degree, tol):
     x, target = cp.Variable(degree + 1), WAVE + 0.1 * np.random.default_rng(1).standard_normal(31)
     centred = np.vander((YEARS - 2005) / 15, degree + 1)
     expected = cp.Problem(cp.Minimize(LOSSES[loss](centred @ x - target))).solve(solver="CLARABEL")
     signs = np.sign(np.polynomial.Polynomial(x.value[::-1], domain=[1990, 2020]).convert().coef[::-1])
     objective = cp.Minimize(LOSSES[loss](np.vander(YEARS, degree + 1) @ x - target))
     result = fw.solve(cp.Problem(objective, HOLDS[hold](x, signs)), tol=tol, max_iters=400, warm_start=False)
-    assert result.status != cp.OPTIMAL or result.value == pytest.approx(expected, rel=max(tol, 1e-5))
+    assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=max(tol, 1e-5))
 
 
 def trend_beside(kind, loss, degree):
@@ -88,7 +87,6 @@ def test_a_cubic_in_raw_years_beside_other_columns(loss, kind):
     assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("kind", ["dummies", "opposites", "operator", "many"])
 @pytest.mark.parametrize("hold", ["one sign", "row"])
 @pytest.mark.parametrize("loss", ["huber", "absolute"])
@@ -96,7 +94,7 @@ def test_other_columns_do_not_hide_a_valley(loss, hold, kind):
     residual, x, expected, signs = trend_beside(kind, loss, 4)
     constraints = HOLDS[hold](x, signs) + [x[-2:] >= 0] * (kind == "opposites")
     result = fw.solve(cp.Problem(cp.Minimize(LOSSES[loss](residual)), constraints), max_iters=200)
-    assert result.status != cp.OPTIMAL or result.value == pytest.approx(expected, rel=1e-5)
+    assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
 
 
 def test_collinear_columns_that_cannot_cancel_leave_the_estimate_standing():

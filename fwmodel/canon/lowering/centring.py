@@ -15,7 +15,7 @@ from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.indices import marked
 
 # A feature is centred if it varies by less than this share of its level, in a sample of this many rows.
-SPREAD, SAMPLED_ROWS = 0.03, 8
+SPREAD, SAMPLED_ROWS = 0.1, 8
 # Fewer rows could agree by chance.
 FEWEST_ROWS = 4
 MOST_INTERCEPTS, MOST_WRITTEN_OUT = 16, 5e6

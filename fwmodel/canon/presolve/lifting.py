@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 
 from fwmodel.arrays import Array, Index
+from fwmodel.canon.ir.domains import edge_of
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Condition, Cone, Graph, Undo
 from fwmodel.canon.ir.indices import distinct, marked, mask_of, runs_from
@@ -161,7 +162,9 @@ def _promote_nested(graph: Graph) -> bool:
     columns = np.concatenate(nested)
     columns = distinct(columns[_is_kinked(graph, columns)])
     # Multipliers hold |z| ≤ t only in the end, and until then t must not leave the outer atom's domain.
-    if (floored := columns[np.isfinite(graph.lower[columns])]).size:
+    # Elsewhere a floor other than zero would only take the dual that belongs to a facet.
+    is_needed = any(map(edge_of, graph.nodes)) | (graph.lower[columns] == 0)
+    if (floored := columns[np.isfinite(graph.lower[columns]) & is_needed]).size:
         graph.label = graph.label_of(graph.nodes[graph.owner[floored[0]]].slots)
         graph.require(Cone.NONPOSITIVE, (-Form.of(floored)).shifted(graph.lower[floored]))
     return _promote(graph, columns)
