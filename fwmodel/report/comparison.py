@@ -83,7 +83,11 @@ class Comparison:
 
     def _cells(self) -> list[list[str]]:
         return [
-            [_caption(row), row.status, *(number(getattr(row, name), style) for name, style in STYLES.items())]
+            [
+                _caption(row),
+                row.status,
+                *(number(getattr(row, name), style) for name, style in STYLES.items()),
+            ]
             for row in self
         ]
 

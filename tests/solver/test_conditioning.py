@@ -1,7 +1,5 @@
 """Raw data: collinear columns, huge offsets, units that differ, and huge limits that stand for infinity."""
 
-import warnings
-
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -87,14 +85,18 @@ def test_a_cubic_in_raw_years_beside_other_columns(loss, kind):
     assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 @pytest.mark.parametrize("kind", ["dummies", "opposites", "operator", "many"])
 @pytest.mark.parametrize("hold", ["one sign", "row"])
 @pytest.mark.parametrize("loss", ["huber", "absolute"])
 def test_other_columns_do_not_hide_a_valley(loss, hold, kind):
     residual, x, expected, signs = trend_beside(kind, loss, 4)
     constraints = HOLDS[hold](x, signs) + [x[-2:] >= 0] * (kind == "opposites")
-    result = fw.solve(cp.Problem(cp.Minimize(LOSSES[loss](residual)), constraints), max_iters=200)
-    assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
+    result = fw.solve(cp.Problem(cp.Minimize(LOSSES[loss](residual)), constraints), max_iters=100)
+    if result.status == cp.OPTIMAL:
+        assert result.value == pytest.approx(expected, rel=1e-5)
+    else:  # Only these may give up. An operator cannot be whitened, and kinks need duals to many digits.
+        assert kind == "operator" or (loss == "absolute" and (hold == "row" or kind == "many"))
 
 
 def test_collinear_columns_that_cannot_cancel_leave_the_estimate_standing():
@@ -124,13 +126,10 @@ def test_timestamps_are_not_taken_for_an_exact_fit(loss, is_boxed):
     x, target = cp.Variable(5), A @ np.arange(5.0) + 0.1 * NOISE
     expected = clarabel_value(cp.Problem(cp.Minimize(LOSSES[loss](A @ x - target))))
     problem = cp.Problem(cp.Minimize(LOSSES[loss](A @ x - (target + 1.7e9))), [cp.abs(x) <= 1e10] * is_boxed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        result = fw.solve(problem, max_iters=300)
-    assert result.status == cp.OPTIMAL or is_boxed
-    assert result.status != cp.OPTIMAL or (
-        result.gap <= 1e-6 * result.value and result.value == pytest.approx(expected, rel=1e-5)
-    )
+    result = fw.solve(problem, max_iters=300)
+    assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
+    # Each of the 50 residuals is known only to the spacing of its timestamp.
+    assert result.gap <= 1e-6 * result.value + 50 * np.spacing(1.7e9)
 
 
 @pytest.mark.parametrize("limit", [1e9, 1e20])

@@ -71,7 +71,7 @@ def test_a_huge_term_does_not_excuse_the_others(weight):
         warnings.simplefilter("ignore")
         result = fw.solve(cp.Problem(cp.Minimize(fit + (weight * row) ** 2)), max_iters=300)
     assert result.status == cp.OPTIMAL or weight > 1e5
-    assert result.status != cp.OPTIMAL or result.value == pytest.approx(expected, rel=1e-5)
+    assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("loss", [lambda r: cp.sum(cp.exp(r) + cp.exp(-r)), lambda r: cp.sum(r**8)])

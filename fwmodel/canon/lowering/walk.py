@@ -37,6 +37,7 @@ from fwmodel.canon.lowering.expansions import Expansion, expand, loose_bounds
 from fwmodel.canon.lowering.folding import folded
 from fwmodel.canon.lowering.leaves import Unknown, as_constant, flaw_of, lower_variable, plain_semidefinite
 from fwmodel.canon.lowering.lookup import RULES, rule_name
+from fwmodel.deadline import check_time
 from fwmodel.errors import NotConvex, Obstacle, refusal
 
 # Atoms whose result holds only numbers that their arguments held, so it needs no check of its own.
@@ -53,7 +54,7 @@ _walks: "WeakKeyDictionary[Any, _Walk]" = WeakKeyDictionary()
 
 @dataclass
 class Lowered:
-    """`duals` reads each constraint's dual from the pulls. `emptiness` is why no point exists, if known.
+    """`duals` reads each constraint's dual from the pulls.
 
     With `obstacles`, the graph has a fresh variable in the place of each refused expression.
     """
@@ -62,7 +63,6 @@ class Lowered:
     unknowns: list[Unknown] = field(default_factory=list)
     duals: list[tuple[Any, DualReader]] = field(default_factory=list)
     sense: float = 1.0
-    emptiness: str = ""
     obstacles: list[Obstacle] = field(default_factory=list)
     centring: Centring | None = None
 
@@ -143,9 +143,7 @@ class _Walk:
     def copy(self) -> "_Walk":
         twin, old = copy(self), self.lowered
         twin._values, twin._variables, twin._stamps = dict(self._values), dict(self._variables), []
-        twin.lowered = Lowered(
-            old.graph.copy(), [*old.unknowns], [*old.duals], old.sense, old.emptiness, [*old.obstacles]
-        )
+        twin.lowered = Lowered(old.graph.copy(), [*old.unknowns], [*old.duals], old.sense, [*old.obstacles])
         return twin
 
     def finish(self) -> Lowered:
@@ -198,6 +196,7 @@ class _Walk:
             self._origins |= dict.fromkeys(map(id, expansion.parts), origin)
 
     def _lower(self, item: Any, parent: Any) -> None:
+        check_time()
         is_expression = isinstance(item, cp.Expression)
         try:
             if id(item) in self._refusals:

@@ -62,7 +62,7 @@ def _attempts(model: Model, tol: float) -> Iterator[tuple[LibraryOracle, Point]]
     for library in libraries:
         yield replace(oracle, library=library), origin
     oracle = replace(oracle, library=libraries[-1])
-    scaling = whitened(origin, region) or scaling
+    scaling = whitened(origin, region)
     centre = origin.objective.at(least_squares_move(origin, region, scaling))
     if centre.value < np.inf:
         yield replace(oracle, scaling=scaling), centre

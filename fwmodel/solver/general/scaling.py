@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
 from fwmodel.arrays import Array
-from fwmodel.linear.collinearity import SINGULAR
+from fwmodel.linear.collinearity import COLLINEAR, SINGULAR
 from fwmodel.linear.compressed import entries_of, rescaled, row_counts
 from fwmodel.oracles.general.sets import GeneralSet
 from fwmodel.solver.objective import Point
@@ -17,35 +17,38 @@ from fwmodel.solver.settings import EQUILIBRATION_SWEEPS, MOST_WHITENING_WORK
 
 @dataclass(frozen=True)
 class Scaling:
-    """The basis is diag(units), or diag(units)·(I + stretch) if the columns are whitened.
+    """The basis is diag(units), or diag(units)·turn if the columns are whitened.
 
     The rows are scaled at each call.
     """
 
     units: Array
-    stretch: sp.csr_array | None = None
+    turn: sp.csr_array | None = None
 
     @cached_property
     def basis(self) -> sp.csr_array:
         diagonal = sp.diags_array(self.units, format="csr")
-        return diagonal if self.stretch is None else sp.csr_array(diagonal + diagonal @ self.stretch)
+        return diagonal if self.turn is None else sp.csr_array(diagonal @ self.turn)
 
     def of(self, matrix: sp.csr_array) -> sp.csr_array:
-        return rescaled(matrix, right=self.units) if self.stretch is None else matrix @ self.basis
+        return rescaled(matrix, right=self.units) if self.turn is None else matrix @ self.basis
 
     def move(self, scaled: Array) -> Array:
-        return self.units * scaled if self.stretch is None else self.basis @ scaled
+        return self.units * scaled if self.turn is None else self.basis @ scaled
 
     def slope(self, gradient: Array) -> Array:
-        return self.units * gradient if self.stretch is None else gradient @ self.basis
+        return self.units * gradient if self.turn is None else gradient @ self.basis
 
 
 def unscaled(point: Point, region: GeneralSet) -> Scaling:
     return Scaling(np.ones(region.size))
 
 
-def equilibrated(point: Point, region: GeneralSet) -> Scaling:
-    """Ruiz's method in the Euclidean norm, which gives negligible entries no say. Bounds take no part."""
+def equilibrated(point: Point, region: GeneralSet, columns_first: bool = False) -> Scaling:
+    """Ruiz's method in the Euclidean norm, which gives negligible entries no say. Bounds take no part.
+
+    Whichever side goes first takes up most of the scale, since a row can share a unit with its own slack.
+    """
     (rows, cols, vals), cones = entries_of(region.matrix), region.cones.of_row
     widths = np.bincount(cones)
     is_kept = ((row_counts(region.matrix) != 1) | (widths[cones] != 1))[rows]
@@ -57,6 +60,8 @@ def equilibrated(point: Point, region: GeneralSet) -> Scaling:
     bends[~np.isfinite(bends)] = 0.0
     is_read, columns = np.bincount(cols, squares, region.size) + bends > 0, np.ones(region.size)
     bent, read = np.count_nonzero(bends), np.count_nonzero(is_read) or 1
+    if columns_first:
+        columns[is_read] = 1 / (np.bincount(cols, squares, region.size) + bends)[is_read]
     for _ in range(EQUILIBRATION_SWEEPS):
         sizes = np.bincount(homes, squares * columns[cols], widths.size)
         energies = np.bincount(cols, squares * np.where(sizes > 0, widths / sizes, 0.0)[homes], region.size)
@@ -70,9 +75,9 @@ def equilibrated(point: Point, region: GeneralSet) -> Scaling:
     return Scaling(np.where(is_read | (costs == 0), units, units * typical / costs))
 
 
-def whitened(point: Point, region: GeneralSet) -> Scaling | None:
+def whitened(point: Point, region: GeneralSet) -> Scaling:
     """An orthogonal basis for the columns, in which nearly collinear ones leave no valley."""
-    scaling = equilibrated(point, region)
+    scaling = equilibrated(point, region, columns_first=True)
     matrix, _ = _all_rows(point, region, scaling)
     matrix = matrix[np.diff(matrix.indptr) > 1]
     read = np.unique(matrix.indices)
@@ -81,18 +86,23 @@ def whitened(point: Point, region: GeneralSet) -> Scaling | None:
         or matrix.shape[0] * read.size**2 > MOST_WHITENING_WORK
         or read.size**3 > MOST_WHITENING_WORK
     ):
-        return None
-    dense = matrix[:, read].toarray()
-    _, values, right = np.linalg.svd(dense, full_matrices=len(dense) < read.size)
-    values = np.append(values, np.zeros(read.size - values.size)) / values[0]
-    is_flat = (values > SINGULAR) & (values < 1e-3)
+        return scaling
+    values, right = _singular(matrix[:, read].toarray())
+    is_flat = (values > SINGULAR) & (values < COLLINEAR)
     if not is_flat.any():
-        return None
-    # Only the valleys are stretched, so that entries outside them keep their sparse rows.
-    flat = np.where(np.abs(right[is_flat]) > 1e-3 * values[is_flat, None], right[is_flat], 0.0)
-    stretch = sp.coo_array((flat.T * (1 / values[is_flat] - 1)) @ flat)
-    placed = sp.csr_array((stretch.data, (read[stretch.row], read[stretch.col])), shape=scaling.basis.shape)
-    return Scaling(scaling.units, placed)
+        return scaling
+    # Only the valleys' entries are turned, so that the others keep their sparse rows.
+    read = read[(np.abs(right[is_flat]) > COLLINEAR * values[is_flat, None]).any(axis=0)]
+    values, right = _singular(matrix[:, read].toarray())
+    turn = sp.eye_array(region.size, format="lil")
+    turn[np.ix_(read, read)] = right.T / np.where(values > SINGULAR, values, 1.0)
+    return Scaling(scaling.units, sp.csr_array(turn))
+
+
+def _singular(dense: Array) -> tuple[Array, Array]:
+    """One value for each column, relative to the largest, and the right vectors."""
+    _, values, right = np.linalg.svd(dense, full_matrices=len(dense) < dense.shape[1])
+    return np.append(values, np.zeros(dense.shape[1] - values.size)) / values[0], right
 
 
 def least_squares_move(point: Point, region: GeneralSet, scaling: Scaling) -> Array:
