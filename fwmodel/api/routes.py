@@ -78,6 +78,10 @@ class Solve:
         for route in routes:
             try:
                 route()
+            except KeyboardInterrupt:
+                if not self.referee.decision.verdict:
+                    raise
+                monitor.interrupt()
             except OutOfTime:
                 monitor.time_out()
             except SolverError as error:  # Another route may not meet the same trouble.

@@ -72,7 +72,6 @@ def canonicalize_completion(problem: Any) -> Canonical | None:
     block, *others = model.blocks.blocks
     if others or not (isinstance(block, Completed) and model.smooth.terms):
         return None
-    canonical.statement.share_columns(canonical.lowered.graph)
     # A penalty's bound needs a floor under the loss.
     has_floor = model.floor > -np.inf and not model.smooth.linear.any()
     return canonical if 0 < block.radius < np.inf or (block.weight > 0 and has_floor) else None
@@ -83,11 +82,11 @@ def compile_graph(
 ) -> Canonical:
     statement = _state(lowered.graph)
     try:
-        return Canonical(
-            lowered, statement, given, _presolved(lowered, nonconvex, given, Method.of(corrective), libraries)
-        )
+        assembly = _presolved(lowered, nonconvex, given, Method.of(corrective), libraries)
     except Infeasible as finding:
         return Canonical(lowered, statement, given, None, str(finding))
+    statement.share_columns(lowered.graph)
+    return Canonical(lowered, statement, given, assembly)
 
 
 def _state(graph: Graph) -> Graph:

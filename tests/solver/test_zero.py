@@ -70,7 +70,6 @@ def test_a_huge_term_does_not_excuse_the_others(weight):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         result = fw.solve(cp.Problem(cp.Minimize(fit + (weight * row) ** 2)), max_iters=300)
-    assert result.status == cp.OPTIMAL or weight > 1e5
     assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-5)
 
 
