@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dsymv
 
 from fwmodel.arrays import Array, Index, scale_rows
 from fwmodel.linear.bands import sparse_product
 from fwmodel.linear.base import LinearMap
 from fwmodel.linear.tiles import tiled_product
+from fwmodel.threads import is_single
 
 # Below this many entries a full product is quicker than looking for zeros.
 COLUMN_READ_ENTRIES = 100_000
@@ -25,6 +27,14 @@ class Dense(LinearMap):
 
     def adjoint(self, y: Array) -> Array:
         return _product(self.matrix.T, y)
+
+    def apply_symmetric(self, x: Array) -> Array:
+        """`apply` for a matrix that is symmetric. Reading one triangle takes half the time."""
+        matrix = self.matrix if self.matrix.flags.f_contiguous else self.matrix.T
+        suits = matrix.size > COLUMN_READ_ENTRIES and matrix.flags.f_contiguous and matrix.dtype == float
+        if not (suits and is_single()):  # SciPy's threads would fight NumPy's.
+            return self.apply(x)
+        return dsymv(1.0, matrix, x) if _sparse_support(matrix, x) is None else _product(matrix, x)
 
     @property
     def cost(self) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg.lapack import dgeqrf, dorgqr, zgeqrf, zungqr
 
 from fwmodel.arrays import Array
 
@@ -79,9 +79,7 @@ def rough_pairs(product: Operator, start: Array, steps: int) -> Ritz:
     images, image = np.empty_like(basis), start
     for end in range(0, steps * width, width):
         for _ in range(2):
-            image = qr(
-                image - basis[:, :end] @ _inner(basis[:, :end], image), mode="economic", check_finite=False
-            )[0]
+            image = _orthonormal(image - basis[:, :end] @ _inner(basis[:, :end], image))
         basis[:, end : end + width] = image
         images[:, end : end + width] = image = product(np.ascontiguousarray(image))
     values, mixes = np.linalg.eigh(_inner(basis, images))
@@ -97,7 +95,7 @@ def probes(size: int, count: int, seed: int = 0) -> Array:
 def _lanczos(product: Operator, start: Array, budget: int) -> Iterator[Ritz]:
     """As many Ritz pairs as `start` has columns, from the third product with a block onward."""
     size, width = start.shape
-    block = qr(start, mode="economic", check_finite=False)[0]
+    block = _orthonormal(start)
     image = product(block)
     basis, images = (np.empty((size, budget), image.dtype, order="F") for _ in range(2))
     projected = np.zeros((budget, budget), image.dtype)
@@ -115,16 +113,22 @@ def _lanczos(product: Operator, start: Array, budget: int) -> Iterator[Ritz]:
             yield Ritz(
                 values, vectors, np.linalg.norm(images[:, :end] @ mixes - vectors * values, axis=0), end
             )
-        block = qr(image - known @ overlaps, mode="economic", check_finite=False)[0]
+        block = _orthonormal(image - known @ overlaps)
         # What is left of a converged column is round-off, which must be made orthogonal again.
         for _ in range(2):
             overlaps = _inner(known, block)
             if np.abs(overlaps).max() <= 2e-15:
                 break
-            block = qr(block - known @ overlaps, mode="economic", check_finite=False)[0]
+            block = _orthonormal(block - known @ overlaps)
         if np.abs(overlaps).max() > 1e-3:
             return
         image = product(block)
+
+
+def _orthonormal(block: Array) -> Array:
+    """Q of a tall block. On narrow ones SciPy's wrapper takes several times as long as LAPACK does."""
+    factor, expand = (zgeqrf, zungqr) if np.iscomplexobj(block) else (dgeqrf, dorgqr)
+    return expand(*factor(block)[:2], overwrite_a=True)[0]
 
 
 def _inner(basis: Array, block: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fwmodel.arrays import Array
-from fwmodel.linear import LinearMap
+from fwmodel.linear import Dense, LinearMap
 from fwmodel.smooth.base import Function
 from fwmodel.smooth.elementwise import SQUARE
 from fwmodel.smooth.quadratic import Quadratic
@@ -85,7 +85,10 @@ class QuadraticTerm(Term):
         return 2 * self.weights[0] * image[self.offset.size :]
 
     def _with_product(self, z: Array) -> Array:
-        return np.concatenate([z, self.function.matrix.apply(z)])
+        matrix = self.function.matrix
+        return np.concatenate(
+            [z, matrix.apply_symmetric(z) if isinstance(matrix, Dense) else matrix.apply(z)]
+        )
 
 
 Images = Sequence[Array]

@@ -84,7 +84,7 @@ class Proposer:
         """The check reads all the data, so it is asked only when the value has fallen far, and then again."""
         first, again, paused = ZERO_FALLS
         self._largest = max(self._largest, abs(value))
-        is_due = abs(value) <= min(first * self._largest, again * self._asked_at)
+        is_due = self._largest > 0 and abs(value) <= min(first * self._largest, again * self._asked_at)
         if is_due or (is_idle and abs(value) <= max(paused * self._largest, gap)):
             self._asked_at = abs(value) or -1.0
             return True

@@ -67,7 +67,7 @@ EXACT_STEPS, INEXACT_STEPS = 1.5, 3.0
 # The default corrector
 
 # Plain steps go on while each gains this many digits of the gap, as they do on curved sets.
-FAST_DIGITS = 0.6
+FAST_DIGITS = 0.4
 # A Newton step that costs no more than this many proximal steps is taken without trying those first.
 CHEAP_STEPS = 20
 # Proximal steps come in batches, short at first so that their rate is soon known.
@@ -81,6 +81,9 @@ REPRICING_SHARE = 0.8
 
 # Accelerated proximal gradient steps
 
+# A solution is dense if a Newton step moves this share of a working set that had no room for all, and gains
+# less than this multiple of the plain step. Proximal steps then find the support sooner than growth would.
+DENSE_SOLUTION, NARROW_LEAD = 0.95, 2.0
 # The batch of the corrector "proximal", and the one that follows a failed Newton step.
 PROXIMAL_BATCH, RESCUE_BATCH = 10, 5
 # The Lipschitz estimate falls after each step, and faster while the curvature seen is below this share of it.

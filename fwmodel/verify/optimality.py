@@ -116,7 +116,9 @@ class _Test:
         graph, violation = self.graph, self.point.violation
         if violation > self.question.tol or graph.owner[graph.objective.cols].min(initial=0) < 0:
             return None
-        floor = min(float(graph.interval(graph.objective)[0][0]), self.value)
+        form = graph.objective.flattened()
+        ends = np.where(form.vals > 0, graph.lower[form.cols], graph.upper[form.cols])
+        floor = min(float(form.offset[0] + form.vals @ ends), self.value)
         if self.value - floor > self.allowed:
             return None
         return Verdict(self.value, self.value - floor, floor, violation, np.zeros(graph.slot_count), "")

@@ -44,7 +44,9 @@ class Regularizers:
 
     def __init__(self, placement: Placement, linear: Array) -> None:
         self.placement, self.linear, self.constant = placement, linear, 0.0
-        arrays = np.zeros((8, placement.graph.width))
+        graph = placement.graph
+        # Only variables are held here, and most of the columns after them are outputs of nodes.
+        arrays = np.zeros((8, marked(graph.owner[: graph.width] == -1).max(initial=-1) + 1))
         self.at, self.up, self.down, self.curvature, self.centre, self.exponent, self.weight, self.origin = (
             arrays
         )
@@ -117,7 +119,7 @@ class Regularizers:
         self.down[columns] += down
 
         def read(forces: Forces, values: Array, pulls: Array) -> None:
-            share = (forces[Role.PENALTY] + self.down)[columns] / (self.up + self.down)[columns]
+            share = (forces[Role.PENALTY][columns] + self.down[columns]) / (self.up + self.down)[columns]
             pulls[node.slots] += (share * (up + down) - down) / form.vals
 
         self.placement.readers.append(read)

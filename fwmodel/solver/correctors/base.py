@@ -75,6 +75,16 @@ class NewtonCorrector(ProximalCorrector):
 
     def _newton_or_proximal(self, point: Point, stepped: Point, working: WorkingSet) -> Point:
         proposal = self.newton.propose(point, working)
-        if proposal and proposal.value <= stepped.value + 4 * point.value_noise:
+        is_better = proposal and proposal.value <= stepped.value + 4 * point.value_noise
+        if proposal and is_better and not _is_dense(point, stepped, proposal, working):
             return proposal
         return self.accelerated.propose(proposal or point, settings.RESCUE_BATCH)
+
+
+def _is_dense(point: Point, stepped: Point, proposal: Point, working: WorkingSet) -> bool:
+    """Whether the solution seems to need far more entries than the working set had room for."""
+    return bool(
+        working.is_truncated
+        and point.value - proposal.value < settings.NARROW_LEAD * (point.value - stepped.value)
+        and (proposal.x != point.x).sum() >= settings.DENSE_SOLUTION * working.index.size
+    )

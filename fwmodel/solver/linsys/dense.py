@@ -3,13 +3,17 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
+from scipy.linalg.blas import dgemm, dtrsv
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from fwmodel.arrays import Array, Index
 from fwmodel.solver import settings
 from fwmodel.solver.linsys.base import FaceEquation, FactoredSystem, Inverse
 from fwmodel.threads import is_single
+
+
+def _may_call_scipy(size: int) -> bool:
+    return size <= settings.LARGEST_UNTHREADED or is_single()
 
 
 @dataclass(frozen=True)
@@ -35,20 +39,22 @@ class DenseSystem(FactoredSystem):
         return np.linalg.solve(matrix, root * response.apply(equation.force)) / root
 
     def augmented(self, scale: Array, diagonal: Array, rows: Array) -> "DenseSystem":
-        scaled = self.matrix * scale
+        size, width = scale.size, rows.shape[1]
+        total = np.empty((size, size)) if size == width else np.zeros((width, width))
+        scaled = np.multiply(self.matrix, scale, out=total[:size, :size])
         scaled *= scale[:, None]
-        scaled.flat[:: scale.size + 1] += diagonal
-        if not len(rows):
-            return DenseSystem(scaled)
-        total = np.multiply.outer(rows[0], rows[0]) if len(rows) == 1 else rows.T @ rows
-        total[: scale.size, : scale.size] += scaled
+        total.reshape(-1)[: size * (width + 1) : width + 1] += diagonal
+        if len(rows) and _may_call_scipy(width):
+            total = dgemm(1.0, rows.T, rows.T, 1.0, total.T, trans_b=True, overwrite_c=True).T
+        elif len(rows):
+            total += rows.T @ rows
         return DenseSystem(total)
 
     def factor(self, index: Index, diagonal: Array | None) -> Inverse:
         matrix = self.principal(index)
         if diagonal is not None:
             matrix.flat[:: index.size + 1] += diagonal
-        if index.size <= settings.LARGEST_UNTHREADED or is_single():
+        if _may_call_scipy(index.size):
             lower, failure = dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
             if failure:
                 raise np.linalg.LinAlgError

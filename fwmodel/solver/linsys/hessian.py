@@ -16,7 +16,7 @@ from fwmodel.solver import settings
 from fwmodel.solver.linsys.batched import BatchedSystem, group_identity, keeps_apart
 from fwmodel.solver.linsys.dense import DenseSystem, RootSystem
 from fwmodel.solver.linsys.iterative import IterativeSystem
-from fwmodel.solver.linsys.layout import Layout
+from fwmodel.solver.linsys.layout import Layout, with_rows_scaled
 from fwmodel.solver.linsys.sparse import SparseSystem, split_by_width
 from fwmodel.solver.objective import Point
 
@@ -64,7 +64,7 @@ class TermHessian:
         entries = weights.entries
         if layout.sparse is not None:
             chosen = layout.sparse[:, index]
-            return (chosen.T @ chosen.multiply(entries[:, None])).toarray()
+            return (chosen.T @ with_rows_scaled(chosen, entries)).toarray()
         if self.is_constant and layout.uses_store:
             return layout.store.gram(index, entries)
         columns = layout.columns(index)
@@ -218,7 +218,9 @@ def _joined(factors: list[Factors], size: int) -> Factors:
 def _principal(weights: LinearMap, rows: Index, scale: Array) -> Array:
     if isinstance(weights, Multiple) and isinstance(weights.inner, Dense):
         matrix, factor = weights.inner.matrix, weights.factor
-        block = (matrix if matrix.flags.c_contiguous else matrix.T)[rows[:, None], rows]
+        matrix = matrix if matrix.flags.c_contiguous else matrix.T
+        is_flat = matrix.flags.c_contiguous  # One index is far quicker than two.
+        block = matrix.take(rows[:, None] * len(matrix) + rows) if is_flat else matrix[rows[:, None], rows]
     else:
         block, factor = weights.columns(rows)[rows], 1.0
     block *= factor * scale[0] ** 2 if is_uniform(scale) else np.outer(factor * scale, scale)

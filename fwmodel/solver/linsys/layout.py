@@ -100,6 +100,9 @@ class Layout:
         ):
             return None
         # CVXPY keeps its matrices by columns already, and a round trip through rows costs twenty products.
+        if isinstance(scaled := self.map, Scaled) and isinstance(scaled.inner, Sparse):
+            if scaled.left is not None and scaled.right is None:
+                return with_rows_scaled(scaled.inner.matrix.tocsc(), scaled.left)
         return (self.map.matrix if isinstance(self.map, Sparse) else self.map.to_sparse()).tocsc()
 
     @cached_property
@@ -142,9 +145,15 @@ class Layout:
         return self.store.columns(index) if self.sparse is None else self.sparse[:, index].toarray()
 
 
+def with_rows_scaled(matrix: sp.csc_array, scale: Array) -> sp.csc_array:
+    return sp.csc_array((matrix.data * scale[matrix.indices], matrix.indices, matrix.indptr), matrix.shape)
+
+
 def _equal_components(matrix: sp.csc_array) -> Index | None:
     """The sets of columns that share rows, if they are small and all of one size."""
     height, width = matrix.shape
+    if not np.diff(matrix.indptr).all():
+        return None
     starts = np.concatenate([matrix.indptr, np.full(height, matrix.nnz)])
     links = sp.csr_array((matrix.data, matrix.indices + width, starts), shape=(width + height,) * 2)
     labels = connected_components(links, directed=False)[1][:width]

@@ -32,7 +32,8 @@ MOST_ROWS = 100
 MOST_ROUNDS, MOST_STEPS = 12, 250
 # The least number of columns that a round may add. It may also add half of those that there are.
 FEWEST_OFFERED = 6
-KRYLOV_STEPS = 7
+# Of the rough search for new columns. With fewer, more rounds are needed than the steps would cost.
+KRYLOV_STEPS = 5
 # After this many iterations in which the gap has not halved, the usual correctors take over.
 MOST_IDLE = 3
 # So they do if the rank passes this share of the order while nothing presses it down.

@@ -66,9 +66,9 @@ class BoxQP(NamedTuple):
         enters = (side * slope > self.noise) & (self.lower < self.upper)
         leaving, free = (leaves != 0).sum(axis=0), is_free.sum(axis=0)
         wrong = leaving + enters.sum(axis=0)
-        rows_hold = (
-            np.abs(system.push(system.used(move))) <= settings.QP_TOLERANCE * np.abs(move).max(axis=0)
-        ).all(axis=0)
+        # Near the optimum the move is what is left when the rows' force has cancelled the cost.
+        allowed = settings.QP_TOLERANCE * np.abs(move).max(axis=0) + (self.noise * is_free).max(axis=0)
+        rows_hold = (np.abs(system.push(system.used(move))) <= allowed).all(axis=0)
         answer = QPSolution(move, side, push, (wrong == 0) & rows_hold)
         # A face that is still shrinking fast makes each further round cheaper.
         fewest, idle = (

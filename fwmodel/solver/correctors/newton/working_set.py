@@ -33,6 +33,7 @@ class WorkingSet:
         # With few rows and a strongly convex g, the dual is small and smooth, as in Sinkhorn's problem.
         height = sum(part.height for part in hessian.parts)
         self.suits_dual = has_full_curvature(self.blocks) and height < settings.FEW_ROWS * size
+        self.is_truncated = False
         if size > settings.FEW_ENTRIES or hessian.block_cost(size) >= settings.CHEAP_STEP_WORK:
             self._choose(self.blocks.prox(self.gradient, self.x, self.lipschitz * self.metric))
 
@@ -43,7 +44,8 @@ class WorkingSet:
             int(np.count_nonzero(is_chosen)),
             np.flatnonzero((proximal.point != self.x) & ~is_chosen),
         )
-        if entering.size > (room := max(settings.FEWEST_ENTERING, int(settings.ENTERING_SHARE * support))):
+        room = max(settings.FEWEST_ENTERING, int(settings.ENTERING_SHARE * support))
+        if is_truncated := entering.size > room:
             moves = (proximal.point[entering] - self.x[entering]) ** 2 * self.metric[entering]
             entering = entering[np.argpartition(-moves, room)[:room]]
         is_chosen[entering] = True
@@ -63,7 +65,7 @@ class WorkingSet:
             on_all = solves * (self._choice.cost + 2 * hessian.product_cost)
         self.is_dense, self.cost = on_chosen <= on_all, min(on_chosen, on_all)
         if self.is_dense:
-            self.blocks, self.index = blocks, index
+            self.blocks, self.index, self.is_truncated = blocks, index, is_truncated
             self.x, self.gradient, self.metric = self.x[index], self.gradient[index], self.metric[index]
 
     def apply(self, vector: Array) -> Array:
