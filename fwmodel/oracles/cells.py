@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwmodel.arrays import Array, Index, Mask
+from fwmodel.arrays import Array, Index
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.budget import Budget
@@ -28,16 +28,12 @@ class PolyhedralCell(NamedTuple):
     """lower ≤ v ≤ upper, and least ≤ Σ normal·(v − x) ≤ most over each row's entries.
 
     `row` is −1 for an entry in no row. `slope` and `curvature` are g's derivatives at x, within the cell.
-    `is_sided` marks the entries that a kink confines to one of its sides, and `turns` those whose normal
-    depends on the side.
     """
 
     lower: Array
     upper: Array
     slope: Array
     curvature: Array
-    is_sided: Mask
-    turns: Mask
     row: Index
     normal: Array
     least: Array
@@ -48,7 +44,7 @@ class PolyhedralCell(NamedTuple):
         """An entry that sits on a kink takes the side to which `cost` pushes it."""
         size, start, limits = x.size, 0, [np.zeros((2, 0))]
         lower, upper, slope, curvature, normal = np.zeros((5, size))
-        (is_sided, turns), row = np.zeros((2, size), dtype=bool), np.full(size, -1)
+        row = np.full(size, -1)
         for block in blocks:
             where, start = slice(start, start + block.size), start + block.size
             base, here = base_of(block), x[where]
@@ -64,14 +60,14 @@ class PolyhedralCell(NamedTuple):
                     kink.at <= base.lower
                 )
                 is_above = np.where(here == kink.at, pushed_up, here > kink.at)
-                is_sided[where] = sided = isinstance(block, Ball) | (kink.up + kink.down > 0)
+                sided = isinstance(block, Ball) | (kink.up + kink.down > 0)
                 lower[where] = np.where(is_above & sided, np.maximum(base.lower, kink.at), base.lower)
                 upper[where] = np.where(~is_above & sided, np.minimum(base.upper, kink.at), base.upper)
                 slope[where] += np.where(is_above, kink.up, -kink.down)
             if isinstance(block, Ball):
                 normals = np.where(is_above, 1.0, -1.0).reshape(block.radii.shape) / block.radii
                 room = 1 - (normals * (here.reshape(normals.shape) - block.centre)).sum(axis=1)
-                ends, turns[where] = np.array([np.full(room.size, -np.inf), room]), True
+                ends = np.array([np.full(room.size, -np.inf), room])
             elif isinstance(block, Budget):
                 normals = block.rows
                 ends = np.array([block.least, block.most]) - (normals * here.reshape(normals.shape)).sum(
@@ -84,7 +80,7 @@ class PolyhedralCell(NamedTuple):
             normal[where] = normals.ravel()
             limits.append(ends)
         least, most = np.concatenate(limits, axis=1)
-        return cls(lower, upper, slope, curvature, is_sided, turns, row, normal, least, most)
+        return cls(lower, upper, slope, curvature, row, normal, least, most)
 
     def sides(self, x: Array) -> Array:
         """−1 for an entry at its lower bound, 1 at its upper, and else 0."""

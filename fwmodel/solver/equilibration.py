@@ -8,6 +8,7 @@ from fwmodel.arrays import TINY, Array
 from fwmodel.linear import LinearMap
 from fwmodel.model import Coupling, Model
 from fwmodel.oracles.base import Block
+from fwmodel.oracles.cells import is_polyhedral
 from fwmodel.oracles.penalties import Entropy
 from fwmodel.oracles.restriction import base_of
 from fwmodel.oracles.separable import Separable
@@ -70,11 +71,22 @@ class Equilibration:
                 np.abs(x).sum() or typical.sum()
             )
             total = min(total, max(reach, settings.ENTROPY_PENALTY * total))
-        per_row = settings.FIRST_PENALTY * total / max(constrained, 1)
+        first = settings.EXACT_FIRST_PENALTY if self._is_small_qp(objective) else settings.FIRST_PENALTY
+        per_row = first * total / max(constrained, 1)
         return [
             coupling.block.conform((own / size.size if own else per_row) / size**2)
             for coupling, size, own in zip(couplings, sizes, ranges)
         ]
+
+    def _is_small_qp(self, objective: Objective) -> bool:
+        couplings = self.model.couplings
+        return (
+            bool(objective.smooth.terms and objective.is_quadratic and objective.is_convex)
+            and self.model.size <= settings.LARGEST_DENSE
+            and sum(coupling.block.size for coupling in couplings) <= settings.FEW_SLACKS
+            and all(coupling.is_constraint and not coupling.inner for coupling in couplings)
+            and all(map(is_polyhedral, [*objective.blocks.blocks, *(part.block for part in couplings)]))
+        )
 
 
 def _centre(block: Block) -> Array:

@@ -150,8 +150,6 @@ FEWEST_ENTERING, ENTERING_SHARE = 100, 2 / 3
 FEW_ROWS = 1 / 3
 # A coupling's slacks join the quadratic program up to this number, or this share of the entries.
 FEW_SLACKS, SLACK_SHARE = 150, 1 / 3
-# Later cells gain less than a new Newton step would.
-MOST_CELLS = 3
 # Each method gives up after this many linear solves, and hands over to a safer one.
 MOST_PIVOTS, MOST_INTERIOR_STEPS, MOST_FACE_SOLVES, MOST_DUAL_SOLVES = 14, 40, 20, 12
 # Active set methods that make no progress in this many solves are cycling, as a rule.
@@ -209,6 +207,8 @@ NEGLIGIBLE_DATA = 1e-11
 BALANCING_SWEEPS = 6
 # At first, missing all constraints by their own size costs this multiple of φ's range.
 FIRST_PENALTY = 3.0
+# Newton steps solve a small quadratic program's rounds exactly, however stiff. Then it is this multiple.
+EXACT_FIRST_PENALTY = 100.0
 # An entropy may lower the first penalty to this share, and no further.
 ENTROPY_PENALTY = 0.003
 

@@ -11,11 +11,10 @@ from fwmodel.solver.linsys.base import KKTSystem
 
 
 class QPSolution(NamedTuple):
-    """`side` is −1 for an entry at its lower bound, 1 at its upper, and else 0. `push` is Rᵀμ."""
+    """`side` is −1 for an entry at its lower bound, 1 at its upper, and else 0."""
 
     move: Array
     side: Array
-    push: Array
     is_exact: Mask
 
 
@@ -60,8 +59,7 @@ class BoxQP(NamedTuple):
         move = np.where(is_free, 0.0, np.where(side < 0, self.lower, self.upper))
         inner, multipliers = system.factor(is_free)(-self.cost - system.apply(move), -system.used(move))
         move += inner
-        push = system.push(multipliers)
-        slope = self.cost + system.apply(move) + push
+        slope = self.cost + system.apply(move) + system.push(multipliers)
         leaves = (move > self.upper).astype(np.int8) - (move < self.lower)
         enters = (side * slope > self.noise) & (self.lower < self.upper)
         leaving, free = (leaves != 0).sum(axis=0), is_free.sum(axis=0)
@@ -69,7 +67,7 @@ class BoxQP(NamedTuple):
         # Near the optimum the move is what is left when the rows' force has cancelled the cost.
         allowed = settings.QP_TOLERANCE * np.abs(move).max(axis=0) + (self.noise * is_free).max(axis=0)
         rows_hold = (np.abs(system.push(system.used(move))) <= allowed).all(axis=0)
-        answer = QPSolution(move, side, push, (wrong == 0) & rows_hold)
+        answer = QPSolution(move, side, (wrong == 0) & rows_hold)
         # A face that is still shrinking fast makes each further round cheaper.
         fewest, idle = (
             (wrong, 0 * wrong)
@@ -137,7 +135,7 @@ class BoxQP(NamedTuple):
             slack, price = slack + size * slack_change, price + size * price_change
         is_held = has & shrunk
         side = np.where(is_free, is_held[1].astype(np.int8) - is_held[0], -1)
-        return QPSolution(move, side, push, np.zeros(side.shape[1:], dtype=bool))
+        return QPSolution(move, side, np.zeros(side.shape[1:], dtype=bool))
 
     def _typical(self, slope: Array) -> Array:
         """The size of a slope's entries, less what the rows can balance."""

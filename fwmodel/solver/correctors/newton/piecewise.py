@@ -1,4 +1,4 @@
-"""The Newton subproblem where g is polyhedral: a quadratic program on one cell of g after another."""
+"""The Newton subproblem where g is polyhedral: a quadratic program on one cell of g."""
 
 from collections.abc import Callable
 
@@ -55,33 +55,18 @@ class PiecewiseQP:
         self.blocks.append(envelope.coupling.block)
 
     def minimize(self, is_late: Callable[[], bool]) -> Array | None:
-        """The best point found, if any. A further cell is entered where an entry wants to cross its kink."""
-        x, cost, best = self.x, self.cost, None
-        steady_push = turning_push = np.zeros(x.size)
-        for count in range(settings.MOST_CELLS):
-            cell = PolyhedralCell.around(self.blocks, x, cost + steady_push)
-            side, own = cell.sides(x), cell.slope + turning_push * np.sign(cell.normal)
-            if not count:
-                own = own + cell.balancing_push(cost + own, (side == 0) / self.metric)
-            # A row's force is unknown, and NaN, if all its entries rest. Then they all get a chance.
-            enters = ~(side * (cost + steady_push + own) <= settings.QP_TOLERANCE * np.abs(own))
-            enters &= (cell.lower < cell.upper) & (cell.is_sided | (count == 0))
-            if (count and not enters.any()) or not (
-                found := self._on_cell(cell, x, cost, side * ~enters, is_late)
-            ):
-                break
-            x, push = found
-            best = x[: self._size]
-            if not cell.is_sided.any():
-                break
-            cost = self.cost + self.system @ (x - self.x) + self.damping * self.metric * (x - self.x)
-            steady_push, turning_push = push * ~cell.turns, np.abs(push) * cell.turns
-        return best
+        """The minimum on the cell around x, or None if that fails. The next step may cross a kink."""
+        cell = PolyhedralCell.around(self.blocks, self.x, self.cost)
+        side = cell.sides(self.x)
+        own = cell.slope + cell.balancing_push(self.cost + cell.slope, (side == 0) / self.metric)
+        # A row's force is unknown, and NaN, if all its entries rest. Then they all get a chance.
+        stays = side * (self.cost + own) <= settings.QP_TOLERANCE * np.abs(own)
+        point = self._on_cell(cell, side * (stays | (cell.lower >= cell.upper)), is_late)
+        return point[: self._size] if point is not None and np.isfinite(point).all() else None
 
-    def _on_cell(
-        self, cell: PolyhedralCell, x: Array, cost: Array, side: Array, is_late: Callable[[], bool]
-    ) -> tuple[Array, Array] | None:
-        """The minimum on the cell and the rows' force there, from the guess `side`. None if that fails."""
+    def _on_cell(self, cell: PolyhedralCell, side: Array, is_late: Callable[[], bool]) -> Array | None:
+        """From the guess `side`, in units in which the Hessian's diagonal and the rows' lengths are one."""
+        x, cost = self.x, self.cost
         scale = (self.metric + cell.curvature) ** -0.5
         lengths = np.sqrt(cell.row_sums((cell.normal * scale) ** 2))
         normal = cell.normal * scale / np.append(lengths, 1.0)[cell.row]
@@ -89,7 +74,7 @@ class PiecewiseQP:
         system = self.system.kkt(scale, (self.damping * self.metric + cell.curvature) * scale**2, rows)
         if system is None:
             return None
-        noise = 16 * EPSILON * (np.abs(self.cost) + np.abs(cell.slope))
+        noise = 16 * EPSILON * (np.abs(cost) + np.abs(cell.slope))
         lower, upper = (cell.lower - x) / scale, (cell.upper - x) / scale
         table = np.array([(cost + cell.slope) * scale, lower, upper, noise * scale, side])
         if rows.has_slack.any():
@@ -103,8 +88,6 @@ class PiecewiseQP:
             solution = BoxQP(system, *program).solve(guess.astype(np.int8), is_late)
         except (np.linalg.LinAlgError, RuntimeError):
             return None
-        move, push = np.empty((2, table.shape[1]))
+        move = np.empty(table.shape[1])
         move[system.places] = np.where(solution.side == 0, solution.move, np.inf * solution.side)
-        push[system.places] = solution.push
-        point = cell.placed(x, move[: x.size] * scale, scale**2)
-        return (point, push[: x.size] / scale) if point is not None and np.isfinite(point).all() else None
+        return cell.placed(x, move[: x.size] * scale, scale**2)
