@@ -36,7 +36,13 @@ class Spread:
             if node not in self._known:
                 self._known.add(node)
                 own = np.minimum(self._share * np.abs(self._point.values[node.columns]), self._cap)
-                self._moves[node.columns] = self._through(node, self.of(node.argument)) + own
+                through = self._through(node, self.of(node.argument))
+                if self._cap < np.inf and isinstance(node.function, Kinked):
+                    # A norm's own value shows its size, however much its argument's terms cancel.
+                    through = np.minimum(
+                        through, np.abs(self._point.values[node.columns]) + through / STEEPEST
+                    )
+                self._moves[node.columns] = through + own
         return self._moves
 
     def _through(self, node: Node, moves: Array) -> Array:
@@ -178,6 +184,11 @@ class Evaluation:
         sizes = self.size.of(node.argument)
         room = max(tol, EPSILON**2) * np.where(sizes > 0, sizes, EPSILON)[entries]
         inside[entries], z[entries] = np.maximum(z[entries], room), np.maximum(z[entries], 0.0)
+        if tol and (width := node.function.width) > 1:
+            # At a perspective's apex the room can raise the value, and then the edge itself serves better.
+            near = np.minimum(inside, np.where(z > 0, z, EPSILON * inside))
+            is_better = node.function.curvature * (node.value_at(near) - node.value_at(inside)) < 0
+            inside = np.where(np.repeat(is_better, width), near, inside)
         self.inside[node] = inside
         return z if node.vanishes_at_zero and not tol else inside
 

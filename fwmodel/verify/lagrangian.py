@@ -13,6 +13,7 @@ from fwmodel.canon.ir.graph import Condition, Cone
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.base import Elementwise
+from fwmodel.smooth.matrix import MatrixFraction
 from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.minorants import minorant, tangent
 
@@ -104,7 +105,8 @@ class Lagrangian:
         steady, sharp = np.zeros((2, self.residual.size))
         for node, weights in self.weights.items():
             function = node.function
-            if not isinstance(function, Kinked):
+            # At a singular matrix the curvature is huge in one direction, and its diagonal says nothing.
+            if not isinstance(function, Kinked | MatrixFraction):
                 bends = np.abs(function.hessian(self.point.inside[node], weights).diagonal())
                 is_sharp = edge_of(node) or min(getattr(function, "p", 2), getattr(function, "power", 2)) < 2
                 node.argument.add_column_energy(

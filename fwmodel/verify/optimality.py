@@ -234,16 +234,14 @@ class _Test:
         sizes = np.maximum(sizes - forgiven * lagrangian.magnitudes, 0.0)
         if (estimate := slack + float(sizes @ reach)) <= enough:
             return estimate
+        if not (is_proved or self.candidate.tangents):
+            return estimate  # No Newton step has probed a library's answer, which may lie far along a ray.
         steady, whole = lagrangian.curvatures
         noise = RESOLUTION * np.sqrt(whole) * length(np.sqrt(whole) * x)
-        # So far out that a slope is mostly round-off, x may as well be on a ray.
-        sizes = np.maximum(
-            sizes - (noise if is_proved else np.minimum(noise, NOISIEST * lagrangian.magnitudes)), 0.0
+        sizes -= np.minimum(
+            noise, sizes if is_proved else np.minimum(sizes, NOISIEST * lagrangian.magnitudes)
         )
-        if is_proved or self.candidate.tangents:
-            # Our own gap has been probed along Newton's direction. A library's has not, and may lie on a ray.
-            reach = np.fmin(reach, sizes / (whole if is_proved else steady))
-        return slack + float(sizes @ reach)
+        return slack + float(sizes @ np.fmin(reach, sizes / (whole if is_proved else steady)))
 
     def _room(self, lagrangian: Lagrangian, lower: Array, upper: Array) -> Array:
         """How far each column can move the way that the residual draws it."""

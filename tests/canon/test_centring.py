@@ -50,3 +50,13 @@ def test_a_bounded_intercept_and_a_named_corrector_are_left_alone():
     problem, _, b = regression(LOSSES["squares"], 2000)
     assert not is_centred(problem, corrective="proximal")
     assert not is_centred(cp.Problem(problem.objective, [b >= -5]))
+
+
+def test_a_threshold_is_not_taken_for_the_intercept():
+    def cvar(scores, y):
+        threshold = cp.Variable()
+        return threshold + cp.sum(cp.pos(cp.abs(scores - y) - threshold) + cp.pos(scores - threshold)) / 10
+
+    expected = clarabel_value(regression(cvar, 0)[0])
+    result = fw.solve(regression(cvar, 2.46e6)[0])
+    assert result.status == cp.OPTIMAL and result.value == pytest.approx(expected, rel=1e-6)

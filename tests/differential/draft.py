@@ -17,12 +17,13 @@ class Draft:
     Without a disguise this is the clean twin, which the reference solver gets.
     """
 
-    def __init__(self, rng, disguise=None, noise=None):
+    def __init__(self, rng, disguise=None, noise=None, twin=None):
         self.is_reference = disguise is None
         self.rng, self.disguise, self.noise = rng, disguise or Disguise(), noise
         self.n = int(rng.integers(4, 25 if rng.random() < 0.1 else 10))
         # Every set holds this point, so that any two of them meet.
         self.inside = rng.dirichlet(np.full(self.n, 20.0))
+        self.is_read = twin.is_read if twin else np.zeros(self.n, dtype=bool)  # By some real entry of data.
         self.shift = self.disguise.variable_shift or 0.0
         self.scale = 10.0 ** (self.disguise.objective_scale or 0)
         self.words = []  # What was picked, for the report.
@@ -135,8 +136,10 @@ class Draft:
         """matrix @ u, with the units folded into the data, and at times the shift too."""
         store = sp.csr_array if sp.issparse(matrix) else np.asarray
         matrix = matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
-        # A row of nothing but round-off would be an ordinary row in a small unit.
-        matrix = self.data(matrix) * (np.abs(matrix).max(axis=-1, keepdims=True) >= 1e-15)
+        is_real = np.abs(matrix) >= 1e-15
+        self.is_read |= np.atleast_2d(is_real).any(axis=0)
+        # A row or a column of nothing but round-off would be an ordinary one in a small unit.
+        matrix = self.data(matrix) * is_real.any(axis=-1, keepdims=True) * self.is_read
         product = store(matrix @ self.columns) @ self.x
         if not self.shift:
             return product

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.differential.__main__ import run, share_finished
-from tests.differential.verdicts import FAULTS, FINISHED, UNJUDGED
+from tests.differential.verdicts import FAULTS, FINISHED, UNJUDGED, judge
 
 
 @pytest.mark.parametrize("first", [0, 400])
@@ -11,3 +11,9 @@ def test_no_random_model_is_wrong_and_nearly_all_finish(first):
     unfinished = "\n".join(str(verdict) for verdict in verdicts if verdict.name not in FINISHED)
     assert share_finished(verdicts) >= 0.99, unfinished
     assert sum(verdict.name == UNJUDGED for verdict in verdicts) <= 0.03 * len(verdicts), unfinished
+
+
+# Points far along a ray or a valley, an offset that hid a broken ball, duals at a singular matrix, an apex.
+@pytest.mark.parametrize("case", [113, 374, 556, 2750, 4619, 5143, 8496, 13902, 14331, 16081, 17924])
+def test_models_that_tempt_the_check(case):
+    assert (verdict := judge(case, time_limit=30)).name in FINISHED, verdict

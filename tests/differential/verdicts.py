@@ -47,11 +47,11 @@ class Verdict:
         return f"--case {self.case}: {self.name}: {self.details}"
 
 
-def write(model, disguise=None, noise=None):
+def write(model, disguise=None, noise=None, twin=None):
     rng = np.random.default_rng([0, model])
     shares = np.array(list(FAMILIES.values()))
     family = list(FAMILIES)[rng.choice(len(shares), p=shares / shares.sum())]
-    draft = Draft(rng, disguise, noise)
+    draft = Draft(rng, disguise, noise, twin)
     draft.words.append(family.__name__)
     return draft, draft.problem(family(draft))
 
@@ -60,7 +60,7 @@ def build(case):
     """The clean twin, and the disguised Draft and problem."""
     model, noise = case // DISGUISES_PER_MODEL, np.random.default_rng([1, case])
     twin = twin_of(model)
-    return twin, *write(model, disguises.draw(noise, twin.draft.applicable), noise)
+    return twin, *write(model, disguises.draw(noise, twin.draft.applicable), noise, twin.draft)
 
 
 def judge(case, time_limit=5, solve=fw.solve):
@@ -140,9 +140,11 @@ class Twin:
         if not all(holds(constraint, slack) for constraint in self.problem.constraints):
             return "infeasible point"
         reached = self._objective()
-        if not np.isfinite(reached) and draft.disguise.changes:
-            # Undoing the disguise can put a point on the edge of a domain just outside it.
-            reached = self.sign * draft.goal.value / draft.scale
+        if not abs(reached - self.truth) <= allowed + blur:
+            # A domain holds to the tolerance, but CVXPY's value is off or infinite just outside its edge.
+            self._move_to([self._inwards(value) for value in point])
+            reached = self._objective()
+            self._move_to(point)
         values = np.array([reached, self.sign * result.value / draft.scale])
         if not np.all(np.abs(values - self.truth) <= allowed + blur):
             return "wrong value"
@@ -211,6 +213,11 @@ class Twin:
             values.append(self._objective())
         is_inside = all(holds(constraint, 1e-5 * far + 100) for constraint in self.problem.constraints)
         return cp.UNBOUNDED if is_inside and values[0] < values[1] else "wrong certificate"
+
+    def _inwards(self, value):
+        if np.ndim(value) == 2:
+            return value + 1e-8 * np.eye(*value.shape)
+        return value + 1e-7 * (self.draft.inside - value) if np.shape(value) == (self.draft.n,) else value
 
     def _round_off(self, draft, point):
         """What the disguise's resolution is worth in the objective, and in a constraint."""

@@ -186,12 +186,12 @@ class _Writer:
             cost.pull_back(np.ones(1), linear)
         written = [form, *(argument for _, _, argument in self.terms)]
         matrices, offsets = zip(*map(resolved, written))
-        _drop_specks(matrices, linear[kept])
+        _drop_specks(matrices, cost := linear[kept])
         terms = []
         for (function, weights, _), linear_map, shift in zip(self.terms, matrices[1:], offsets[1:]):
             kind = QuadraticTerm if isinstance(function, Quadratic) else Term
             terms.append(kind(function, weights, Sparse(linear_map), shift))  # type: ignore[arg-type]
-        smooth = Smooth(tuple(terms), linear[kept], float(graph.objective.offset[0]))
+        smooth = Smooth(tuple(terms), cost, float(graph.objective.offset[0]))
         model = Model(smooth, Product([GeneralSet(matrices[0], offsets[0], cones)]), sense=sense)
         return GeneralProgram(model, graph, columns, written)
 
@@ -213,14 +213,16 @@ class _Writer:
 
 def _drop_specks(matrices: Sequence[sp.csr_array], cost: Array) -> None:
     """Equilibration would blow round-off in place of a zero up to an entry. The check still reads it."""
-    sizes = [np.abs(matrix.data) for matrix in matrices]
-    overall = max(size.max(initial=0.0) for size in sizes)
-    if min(size.min(initial=np.inf) for size in sizes) > SPECK * overall:
+    sizes, columns = [np.abs(matrix.data) for matrix in matrices], np.abs(cost)
+    everything = np.concatenate([*sizes, columns[columns > 0]])
+    if everything.min(initial=np.inf) > SPECK * everything.max(initial=0.0):
         return
-    columns = np.abs(cost)
+    is_speck = columns <= SPECK * columns.max()
+    columns[is_speck] = 0.0
     for matrix, size in zip(matrices, sizes):
         np.maximum.at(columns, matrix.indices, size)
     for matrix, size in zip(matrices, sizes):
         rows = np.repeat(abs(matrix).max(axis=1).toarray().ravel(), np.diff(matrix.indptr))
         matrix.data[size <= SPECK * np.minimum(rows, columns[matrix.indices])] = 0.0
         matrix.eliminate_zeros()
+    cost[is_speck & ((columns == 0) | (np.abs(cost) <= SPECK * columns))] = 0.0

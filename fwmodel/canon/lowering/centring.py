@@ -65,9 +65,18 @@ class Centring:
 def find_centring(graph: Graph, reserved: Index) -> Centring | None:
     forms = list(graph.forms())[1:]
     intercepts, rows, is_taken = [], [], np.zeros(graph.width, dtype=bool)
-    for column in _constant_columns(graph, forms, reserved):
+    if not (candidates := _constant_columns(graph, forms, reserved)):
+        return None
+    graph.objective.pull_back(np.ones(1), costs := np.zeros(graph.width))
+    for column in candidates:
         means = None if is_taken[column] else _means_beside(column, forms, graph)
-        if means is not None and (means := means.only(~np.isin(means.cols, intercepts))).cols.size:
+        if means is None:
+            continue
+        # A threshold, as in CVaR, looks like an intercept, but would put the features' level in the cost.
+        is_spoilt = np.abs(costs[means.cols]) < SPREAD * np.abs(means.vals * costs[column])
+        if (
+            means := means.only(~(is_taken[means.cols] | is_spoilt | np.isin(means.cols, intercepts)))
+        ).cols.size:
             intercepts.append(column)
             rows.append(means)
             is_taken[means.cols] = True
