@@ -37,8 +37,8 @@ class Spread:
                 self._known.add(node)
                 own = np.minimum(self._share * np.abs(self._point.values[node.columns]), self._cap)
                 through = self._through(node, self.of(node.argument))
-                if self._cap < np.inf and isinstance(node.function, Kinked):
-                    # A norm's own value shows its size, however much its argument's terms cancel.
+                if self._cap < np.inf and not edge_of(node):
+                    # An atom's own value shows its size, however much its argument's terms cancel.
                     through = np.minimum(
                         through, np.abs(self._point.values[node.columns]) + through / STEEPEST
                     )
