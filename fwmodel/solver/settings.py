@@ -76,8 +76,6 @@ FIRST_BATCH, LONGEST_BATCH = 4, 25
 TRIAL_SHARE, FORECAST_MARGIN = 1 / 8, 1.3
 # The forecast assumes that the digits still to gain lie in this range.
 DIGITS_TO_GO = 0.3, 8.0
-# Newton's step is priced again when the number of entries on the move has fallen to this share.
-REPRICING_SHARE = 0.8
 
 # Accelerated proximal gradient steps
 
@@ -154,10 +152,8 @@ FEW_SLACKS, SLACK_SHARE = 150, 1 / 3
 MOST_PIVOTS, MOST_INTERIOR_STEPS, MOST_FACE_SOLVES, MOST_DUAL_SOLVES = 14, 40, 20, 12
 # Active set methods that make no progress in this many solves are cycling, as a rule.
 MOST_IDLE_PIVOTS = 3
-# Progress is a fall in the wrong guesses to this share, or the loss of this share of the face.
-PIVOT_PROGRESS, SHRINKING_FACE = 0.8, 0.2
-# Slopes outside the box mislead, so none may enter while more than this share of the face is leaving.
-MANY_LEAVING = 0.1
+# Progress is a fall in the wrong guesses to this share.
+PIVOT_PROGRESS = 0.8
 # Relative accuracies of a quadratic program: of rows and signs, of the duality gap, and of an active bound.
 QP_TOLERANCE, QP_GAP, QP_ACTIVE = 1e-9, 1e-8, 1e-7
 # A row this near to its limit, relative to its size, is guessed to be active.

@@ -20,9 +20,6 @@ class Automatic(NewtonCorrector):
         super().__init__(is_late)
         self._is_plain, self._is_committed, self._may_jump = True, False, True
         self._gap, self._steps, self._batch, self._digits_per_step = np.inf, 0, 0, np.nan
-        # In proximal steps: the price of one Newton step, and of all those that the solve would need.
-        self._price = self._whole_price = 0.0
-        self._moving = 0
 
     def begin(self, point: Point) -> Point:
         self._gap, self._batch = np.inf, 0
@@ -47,14 +44,15 @@ class Automatic(NewtonCorrector):
             self._digits_per_step = max(digits / self._batch, 1e-3)
         to_go = np.clip(np.log10(segment.gap / np.float64(self.wanted_gap)), *settings.DIGITS_TO_GO)
         remaining = to_go / self._digits_per_step
-        if objective.is_convex and self._is_worth_pricing(point, remaining):
+        if objective.is_convex:
             step_cost = 2 * objective.product_cost + objective.blocks.cost + settings.STEP_WORK
             working = self.newton.prepare(point, self.accelerated.lipschitz)
-            self._price = working.cost / step_cost
+            # In proximal steps: the price of one Newton step, and of all those that the solve would need.
+            price = working.cost / step_cost
             is_exact = working.is_polyhedral and objective.is_quadratic
-            self._whole_price = self._price * (settings.EXACT_STEPS if is_exact else settings.INEXACT_STEPS)
-            self._is_committed |= self._is_due(remaining)
-            if self._is_committed or self._price < settings.CHEAP_STEPS:
+            whole_price = price * (settings.EXACT_STEPS if is_exact else settings.INEXACT_STEPS)
+            self._is_committed |= self._is_due(remaining, whole_price)
+            if self._is_committed or price < settings.CHEAP_STEPS:
                 self._batch, self._may_jump = 0, False
                 return self._newton_or_proximal(point, stepped, working)
             self._may_jump &= working.is_polyhedral
@@ -67,23 +65,12 @@ class Automatic(NewtonCorrector):
         self._steps += self._batch
         return self.accelerated.propose(point, self._batch)
 
-    def _is_due(self, remaining: float) -> bool:
+    def _is_due(self, remaining: float, price: float) -> bool:
         """Proximal steps are rent, and Newton's are the purchase: buy when the rent paid or due is higher."""
-        price = self._whole_price
         is_forecast = (
             self._steps > settings.TRIAL_SHARE * price and remaining > settings.FORECAST_MARGIN * price
         )
         return self._steps > price or is_forecast
-
-    def _is_worth_pricing(self, point: Point, remaining: float) -> bool:
-        """The price falls only with the number of entries that are on the move."""
-        if self._is_committed or self._price < settings.CHEAP_STEPS or self._is_due(remaining):
-            self._moving = point.x.size
-            return True
-        moving = point.x.size - int(np.count_nonzero(resting(point.objective.blocks, point.x)))
-        has_fallen = moving < settings.REPRICING_SHARE * self._moving
-        self._moving = moving if has_fallen else self._moving
-        return has_fallen
 
     def _from_vertex(self, segment: Segment, stepped: Point, budget: float) -> Point | None:
         """From a dense start, a working set grown from a vertex finds a sparse solution far sooner."""

@@ -38,8 +38,6 @@ KRYLOV_STEPS = 5
 MOST_IDLE = 3
 # So they do if the rank passes this share of the order while nothing presses it down.
 LARGEST_FREE_RANK = 0.2
-# From this order on, the proximal oracle is dear enough that a start at zero is improved first.
-SMALLEST_PRIMED = 300
 
 
 class Outlook(NamedTuple):
@@ -87,20 +85,12 @@ class LowRank(Automatic):
         return cls(is_late, geometry, where)
 
     def begin(self, point: Point) -> Point:
-        self._lift(point)
-        geometry = self.geometry
-        if geometry.ridge and geometry.layout.rank >= SMALLEST_PRIMED and not point.x[self.where].any():
-            # The proximal point of zero has a high rank, from the noise of sampling alone.
-            self._factor = self._first_factor(point.x, point.x)
-            point = self._improved(point, 0.1) or point
+        self._lifted = Lifted(point.objective.smooth, self.geometry, self.where, point.x)
+        self._idle, self._least_gap = 0, np.inf
         return super().begin(point)
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
         return self._by_factors(segment) or super().propose(segment, stepped)
-
-    def _lift(self, point: Point) -> None:
-        self._lifted = Lifted(point.objective.smooth, self.geometry, self.where, point.x)
-        self._idle, self._least_gap = 0, np.inf
 
     def _by_factors(self, segment: Segment) -> Point | None:
         """None once it has given up."""
@@ -214,10 +204,9 @@ class LowRankAlone(LowRank):
     """Where x is a few entries of the matrix, every iterate needs factors. No other corrector has any."""
 
     def begin(self, point: Point) -> Point:
-        self._lift(point)
         if self._factor is None:  # A warm start is held already.
             self._factor = self.geometry.balanced(np.vstack(self._completions.held[:2]))
-        return point
+        return super().begin(point)
 
     def improve(self, segment: Segment, size: float) -> Point:
         if self._has_given_up:

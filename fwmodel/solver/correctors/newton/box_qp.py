@@ -62,25 +62,18 @@ class BoxQP(NamedTuple):
         slope = self.cost + system.apply(move) + system.push(multipliers)
         leaves = (move > self.upper).astype(np.int8) - (move < self.lower)
         enters = (side * slope > self.noise) & (self.lower < self.upper)
-        leaving, free = (leaves != 0).sum(axis=0), is_free.sum(axis=0)
-        wrong = leaving + enters.sum(axis=0)
+        wrong = ((leaves != 0) | enters).sum(axis=0)
         # Near the optimum the move is what is left when the rows' force has cancelled the cost.
         allowed = settings.QP_TOLERANCE * np.abs(move).max(axis=0) + (self.noise * is_free).max(axis=0)
         rows_hold = (np.abs(system.push(system.used(move))) <= allowed).all(axis=0)
         answer = QPSolution(move, side, (wrong == 0) & rows_hold)
-        # A face that is still shrinking fast makes each further round cheaper.
-        fewest, idle = (
-            (wrong, 0 * wrong)
-            if record is None
-            else (record[0], record[1] + (leaving < settings.SHRINKING_FACE * free))
-        )
+        fewest, idle = (wrong, 0 * wrong) if record is None else (record[0], record[1] + 1)
         record = np.array(
             [np.minimum(fewest, wrong), np.where(wrong <= settings.PIVOT_PROGRESS * fewest, 0, idle)]
         )
         goes_on = (wrong > 0) & (record[1] < settings.MOST_IDLE_PIVOTS)
         if rounds == 1 or not goes_on.any() or is_late():
             return answer
-        enters &= leaving <= settings.MANY_LEAVING * free
         side = np.where(enters, 0, side + leaves)
         if not goes_on.all():
             side, record = side[:, goes_on], record[:, goes_on]
