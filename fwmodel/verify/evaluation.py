@@ -96,7 +96,7 @@ class Evaluation:
 
     @cached_property
     def round_off(self) -> Spread:
-        return Spread(self, EPSILON * np.abs(self.values), EPSILON)
+        return Spread(self, EPSILON / 2 * np.abs(self.values), EPSILON / 2)
 
     @cached_property
     def spans(self) -> Array:
