@@ -1,7 +1,7 @@
 """Carries the solver's proposals to the check, in the statement's columns and slots, and keeps the best."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +14,9 @@ from fwmodel.deadline import OutOfTime
 from fwmodel.model import Model
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.proposals import Outcome
-from fwmodel.solver.settings import NOISE_LEVELS
+from fwmodel.solver.settings import NOISE_LEVELS, SNAP_LEVELS
 from fwmodel.verify.enclosure import stated_box
+from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.infeasibility import check_infeasibility, impossible_rows
 from fwmodel.verify.optimality import Candidate, Question, Verdict, check_optimality
 from fwmodel.verify.oracle_bound import Tangents
@@ -188,7 +189,16 @@ class GeneralSetCheck:
 
     def accepts(self, library: str, x: Array, duals: Array, slopes: list[Array]) -> bool:
         candidate = Candidate(self._values(x), self.program.pulls(duals, slopes))
-        if verdict := self.referee.offer_point(self.question, candidate, None, library):
+        verdict = self.referee.offer_point(self.question, candidate, None, library)
+        for level in SNAP_LEVELS if verdict and verdict.violation > self.question.tol else ():
+            snapped = replace(candidate, values=self._snapped(candidate.values, level))
+            if (
+                Evaluation(self.question.graph, snapped.values, self.question.tol).violation
+                <= self.question.tol
+            ):
+                verdict = self.referee.offer_point(self.question, snapped, None, library)
+                break
+        if verdict:
             self.monitor.arrived()
             self.monitor.record(verdict.value, verdict.gap, x, x)
         return self.referee.has_decided
@@ -200,6 +210,14 @@ class GeneralSetCheck:
 
     def accepts_ray(self, library: str, x: Array, direction: Array) -> bool:
         return self.referee.offer_ray(self.question, self._values(x), self.program.values(direction))
+
+    def _snapped(self, values: Array, level: float) -> Array:
+        """An interior point only nears its bounds and zeros, and a row of such entries is all noise."""
+        near = level * np.abs(values).max()
+        lower, upper = stated_box(self.question.graph)
+        for end in (np.clip(0.0, lower, upper), lower, upper):
+            values = np.where(np.abs(values - end) <= near, end, values)
+        return values
 
     def _values(self, x: Array) -> Array:
         """Bounds hold exactly in what is returned."""

@@ -49,6 +49,8 @@ NEWTON_DAMPING = 1e-10
 MOST_NEWTON_STEPS = 25
 # The shares of a certificate's largest entry below which entries are tried as noise.
 NOISE_LEVELS = (0.0, 1e-9, 1e-6, 1e-3)
+# The same for a point's distances from its bounds, if it breaks a row.
+SNAP_LEVELS = (1e-12, 1e-10, 1e-8)
 
 # Counted work, in multiply-adds of a dense product. Choices rest on it and never on the clock, so that a
 # solve repeats exactly. The figures are measured times.

@@ -7,6 +7,8 @@ tiny beside its terms, far from the optimum. Taken as a variable of its own, the
 import numpy as np
 
 from fwmodel.arrays import EPSILON, Array, Index, Mask, length
+from fwmodel.canon.ir.graph import Cone
+from fwmodel.canon.ir.ranges import is_linear
 from fwmodel.linear import Diagonal, compose
 from fwmodel.linear.collinearity import COLLINEAR, SINGULAR, unit_design
 from fwmodel.verify.lagrangian import Lagrangian
@@ -36,8 +38,10 @@ def valley_residual(lagrangian: Lagrangian, is_open: Mask, negligible: float) ->
             np.array([length(pulls * form.linear_value(direction)) for form, pulls in lagrangian.terms])
         )
         excess = abs(float(residual @ direction)) - 8 * EPSILON * length(lagrangian.magnitudes * direction)
-        if terms and excess > worst * terms and excess * _distance(lagrangian, direction) > negligible:
-            worst = excess / terms
+        if terms and excess > worst * terms:
+            downhill = -np.sign(residual @ direction) * direction
+            if excess * min(_distance(lagrangian, downhill), _room(lagrangian, downhill)) > negligible:
+                worst = excess / terms
     return worst
 
 
@@ -68,3 +72,16 @@ def _distance(lagrangian: Lagrangian, direction: Array) -> float:
         sizes += float(np.abs(pulls * change) @ (np.abs(form.value(point.values)) + point.size.of(form)))
         changes += float(np.abs(pulls * change) @ change)
     return sizes / changes
+
+
+def _room(lagrangian: Lagrangian, direction: Array) -> float:
+    """How far x goes before it breaks some linear row, priced or not, by that row's whole size."""
+    point, room = lagrangian.point, np.inf
+    squares = np.maximum(point.values**2, 1.0)
+    for condition, rows in point.rows.items():
+        if is_linear(point.graph, condition):
+            changes = condition.form.linear_value(direction)
+            changes = np.abs(changes) if condition.cone == Cone.ZERO else changes
+            rooms = np.abs(rows) + np.sqrt(condition.form.row_energy(squares))
+            room = min(room, float(np.min(rooms / changes, where=changes > 0, initial=np.inf)))
+    return room

@@ -64,7 +64,8 @@ class Centring:
 
 def find_centring(graph: Graph, reserved: Index) -> Centring | None:
     forms = list(graph.forms())[1:]
-    intercepts, rows, is_taken = [], [], np.zeros(graph.width, dtype=bool)
+    intercepts: list[int] = []
+    rows, is_taken = [], np.zeros(graph.width, dtype=bool)
     if not (candidates := _constant_columns(graph, forms, reserved)):
         return None
     graph.objective.pull_back(np.ones(1), costs := np.zeros(graph.width))

@@ -59,7 +59,7 @@ def equilibrated(point: Point, region: GeneralSet, columns_first: bool = False) 
         bends += np.bincount(read, vals**2 * np.abs(hessian.diagonal())[rows], region.size)
     bends[~np.isfinite(bends)] = 0.0
     is_read, columns = np.bincount(cols, squares, region.size) + bends > 0, np.ones(region.size)
-    bent, read = np.count_nonzero(bends), np.count_nonzero(is_read) or 1
+    bent, count = np.count_nonzero(bends), np.count_nonzero(is_read) or 1
     if columns_first:
         columns[is_read] = 1 / (np.bincount(cols, squares, region.size) + bends)[is_read]
     for _ in range(EQUILIBRATION_SWEEPS):
@@ -67,7 +67,7 @@ def equilibrated(point: Point, region: GeneralSet, columns_first: bool = False) 
         energies = np.bincount(cols, squares * np.where(sizes > 0, widths / sizes, 0.0)[homes], region.size)
         totals = energies + bends * (bent / (bends @ columns)) if bent else energies
         columns = np.where(totals > 0, 1 / totals, 1.0)
-        columns /= np.exp(np.log(columns[is_read]).sum() / read)
+        columns /= np.exp(np.log(columns[is_read]).sum() / count)
     # An entry that only bounds and the cost read takes the unit in which its cost is like the others'.
     units = np.sqrt(columns)
     costs = np.abs(point.gradient) * units
