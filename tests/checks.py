@@ -68,6 +68,8 @@ def priced(constraint):
         assert in_dual_cone(constraint, dual)
         pairs = zip(dual, constraint.args)
         return -sum(cp.sum(cp.multiply(np.reshape(part, side.shape), side)) for part, side in pairs)
+    if not constraint.shape and isinstance(constraint, cp.constraints.Inequality | cp.NonNeg):
+        dual = np.squeeze(dual)  # Beside a few atoms, CVXPY's solvers give an array of one entry.
     assert np.shape(dual) == constraint.shape
     product = cp.sum(cp.multiply(np.conj(dual), constraint.expr))
     product = cp.real(product) if product.is_complex() else product

@@ -28,10 +28,26 @@ from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.grouped import PowerMean, RelativeEntropy
 
 DualReader = Callable[[Array], Any]
+# CVXPY puts an array of one entry in the place of these scalar atoms, and arithmetic hands its shape on.
+WIDENED = {"quad_over_lin": (1,), "QuadForm": (1,), "dotsort": (1,), "tr_inv": (1, 1)}
+ARITHMETIC = {"AddExpression", "NegExpression", "multiply", "MulExpression", "DivExpression"}
 
 
 def _shaped(flat: Array, shape: tuple[int, ...]) -> Any:
     return flat.reshape(shape) if shape else flat.item()
+
+
+def _dual_shape(constraint: Any) -> tuple[int, ...]:
+    """As CVXPY's solvers give it, which for `sum_squares(x) <= 1` is (1,)."""
+    shape, seen, waiting = constraint.shape, set(), [] if constraint.shape else [*constraint.args]
+    while waiting:
+        name = type(part := waiting.pop()).__name__
+        if name in WIDENED and not part.shape and not part.is_constant():
+            shape = max(shape, WIDENED[name])
+        elif name in ARITHMETIC and not part.shape and id(part) not in seen:
+            seen.add(id(part))
+            waiting += part.args
+    return shape
 
 
 def _comparison(cone: Cone, sign: float = 1.0) -> Callable[[Graph, Any, list[Value]], DualReader]:
@@ -51,7 +67,8 @@ def _comparison(cone: Cone, sign: float = 1.0) -> Callable[[Graph, Any, list[Val
         slots = graph.require(cone, difference(as_real))
         if cone == Cone.ZERO:
             return lambda pulls: _shaped(pulls[slots], shape)
-        return lambda pulls: _shaped(np.maximum(pulls[slots], 0.0), shape)
+        dual_shape = _dual_shape(constraint)
+        return lambda pulls: _shaped(np.maximum(pulls[slots], 0.0), dual_shape)
 
     return rule
 
