@@ -95,7 +95,7 @@ class _Attempt:
                 or self.monitor.must_stop()
             ):
                 break
-            proposal = self.oracle(point, zoom * reach)
+            proposal = replace(self.oracle, is_raw=False)(point, zoom * reach)
         return False
 
     def _descend(self, start: Point, first: Proposal) -> tuple[Point, Proposal]:
