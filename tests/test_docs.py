@@ -80,7 +80,7 @@ def test_the_reference_lists_the_public_names():
         assert set(re.findall(r"`(\w+)`", rows[name][0])) == set(getattr(fw, name).__all__)
     assert set(first_cells("Result")) == {
         field.name for field in dataclasses.fields(fw.Result) if field.name[0] != "_"
-    } | {"factors"}
+    } | {"factors", "hints"}
 
 
 def test_the_reference_lists_the_options_with_their_defaults():

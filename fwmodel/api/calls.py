@@ -4,7 +4,9 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
@@ -20,7 +22,9 @@ from fwmodel.api.routes import Solve
 from fwmodel.api.writeback import write_back
 from fwmodel.arrays import Array
 from fwmodel.canon.canonical import Canonical
-from fwmodel.canon.pipeline import canonicalize, canonicalize_completion
+from fwmodel.canon.ir.graph import Graph
+from fwmodel.canon.pipeline import canonicalize, canonicalize_completion, deferred_model
+from fwmodel.canon.precedent import Precedent
 from fwmodel.deadline import GRACE, OutOfTime, ending_at
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
@@ -29,6 +33,8 @@ from fwmodel.threads import threads_for
 
 # A matrix with every entry an unknown takes up to a hundred copies of memory: here about 3 GB.
 LARGEST_WHOLE = 4_000_000
+
+_precedents: "WeakKeyDictionary[cp.Problem, Precedent]" = WeakKeyDictionary()
 
 
 def solve(problem: cp.Problem, **options: Any) -> Result:
@@ -56,7 +62,7 @@ def solve_quietly(problem: cp.Problem, chosen: Options) -> Result:
 def _attempt(problem: cp.Problem, chosen: Options, started: float, is_whole: bool = False) -> Result:
     try:
         with ending_at(_deadline(chosen, started) + GRACE):
-            canonical = compile_problem(problem, chosen, is_whole)
+            canonical = compile_problem(problem, chosen, is_whole, _take_precedent(problem, chosen))
     except OutOfTime:
         return _out_of_time(problem, started)
     except UnsupportedProblem as refusal:
@@ -66,11 +72,24 @@ def _attempt(problem: cp.Problem, chosen: Options, started: float, is_whole: boo
         return _fall_back(problem, chosen, refusal, started)
     with np.errstate(all="ignore"), threads_for(0), ending_at(_deadline(chosen, started)):
         result = _solve(problem, canonical, chosen, started)
+    if result is None:
+        return _attempt(problem, chosen, started, is_whole)
     if result.status == cp.OPTIMAL_INACCURATE and canonical.is_sampled:
         # Factors have failed, and the other correctors need every entry.
         fits = canonical.lowered.unknowns[0].variable.size <= LARGEST_WHOLE
         return _attempt(problem, chosen, started, is_whole=True) if fits else result
     return result
+
+
+def _take_precedent(problem: cp.Problem, options: Options) -> Precedent | None:
+    """Only an optimal solve leaves one behind. A log or a callback gets to see a whole solve."""
+    precedent = _precedents.pop(problem, None) if isinstance(problem, cp.Problem) else None
+    is_plain = not (options.verbose or options.callback or options.max_iters == 0)
+    return precedent if options.warm_start and is_plain and _keeps_precedents(options) else None
+
+
+def _keeps_precedents(options: Options) -> bool:
+    return options.allows_general_sets and not options.nonconvex
 
 
 def solve_method(problem: cp.Problem, *positional: Any, **options: Any) -> float:
@@ -123,7 +142,9 @@ def compile(problem: cp.Problem, **options: Any) -> CompiledModel:
     return CompiledModel(problem, options)
 
 
-def compile_problem(problem: cp.Problem, options: Options, is_whole: bool = False) -> Canonical:
+def compile_problem(
+    problem: cp.Problem, options: Options, is_whole: bool = False, precedent: Precedent | None = None
+) -> Canonical:
     """`is_whole` keeps every entry of a matrix to complete. So does a callback, which may keep iterates."""
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"Expected a cvxpy.Problem, but got {type(problem).__name__}.")
@@ -131,10 +152,16 @@ def compile_problem(problem: cp.Problem, options: Options, is_whole: bool = Fals
         problem = LogLog(problem).problem
     with np.errstate(all="ignore"), threads_for(0):
         may_sample = options.is_default_method and not (
-            is_whole or options.callback or options.oracles or options.gp
+            is_whole or precedent or options.callback or options.oracles or options.gp
         )
         return (canonicalize_completion(problem) if may_sample else None) or canonicalize(
-            problem, options.nonconvex, options.oracles, options.corrective, options.libraries
+            problem,
+            options.nonconvex,
+            options.oracles,
+            options.corrective,
+            options.libraries,
+            options.allows_general_sets,
+            precedent,
         )
 
 
@@ -142,7 +169,13 @@ def hints_for(canonical: Canonical, options: Options) -> Hints:
     return Hints(canonical.model, options.nu, options.holder_constant, int(options.seed))
 
 
-def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started: float) -> Result:
+def _deferred_hints(graph: Graph, sense: float, *settings: Any) -> Hints | None:
+    with np.errstate(all="ignore"):
+        return Hints(model, *settings) if (model := deferred_model(graph, sense)) else None
+
+
+def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started: float) -> Result | None:
+    """None if presolve was deferred and turns out to be needed. The problem is then untouched."""
     compile_time, hints = (
         time.perf_counter() - started,
         hints_for(canonical, options) if canonical.assembly else None,
@@ -158,17 +191,27 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
     monitor.observers += [progress] if progress else []
     result = None
     try:
-        decision = solve.decide()
+        decision, lowered = solve.decide(), canonical.lowered
+        if canonical.is_deferred and decision.status != cp.OPTIMAL and not monitor.reason:
+            return None
         variables = [(unknown.variable, None) for unknown in canonical.lowered.unknowns]
         if decision.values is not None and decision.verdict:
             variables = canonical.read_variables(decision.values)
-        result = replace(result_of(decision, canonical, monitor, options), hints=hints)
+        settings = options.nu, options.holder_constant, int(options.seed)
+        result = replace(
+            result_of(decision, canonical, monitor, options),
+            _hints=partial(_deferred_hints, lowered.graph, lowered.sense, *settings)
+            if canonical.is_deferred
+            else hints,
+            _low_rank=low_rank_values(canonical, variables),
+        )
+        if decision.status == cp.OPTIMAL and _keeps_precedents(options) and not canonical.is_sampled:
+            _precedents[problem] = Precedent.of(canonical, solve.needed_no_presolve and not result._low_rank)
         if decision.outcome and (decomposition := solve.corrector.decomposition(decision.outcome.point)):
             vertex, weights = decomposition
             vertices = OnDemand(lambda place: dict(canonical.variables(vertex(place))), weights.size)
             is_small = weights.size * decision.outcome.x.size <= MOST_LISTED_ENTRIES
             result = replace(result, vertices=list(vertices) if is_small else vertices, weights=weights)
-        result = replace(result, _low_rank=low_rank_values(canonical, variables))
         duals = []
         if decision.graph and decision.values is not None and decision.pulls is not None:
             duals = canonical.read_duals(decision.graph, decision.values, decision.pulls)

@@ -48,6 +48,10 @@ class Options:
     def is_default_method(self) -> bool:
         return self.corrective == "auto" and self.step == "parameter_free" and not self.gap_reduction
 
+    @property
+    def allows_general_sets(self) -> bool:
+        return bool(self.libraries and self.is_default_method and not self.oracles)
+
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
         given = _without_cvxpy_keywords(given)

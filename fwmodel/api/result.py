@@ -62,12 +62,16 @@ class Result:
     history: History = field(default_factory=lambda: History([]))
     message: str = ""
     solver: str = "FWMODEL"
-    hints: Hints | None = None
     vertices: Sequence[dict[Any, Any]] | None = None
     weights: Array | None = None
     ray: dict[Any, Any] | None = None
     library: str | None = None
     _low_rank: dict[Any, Array] = field(default_factory=dict)
+    _hints: Hints | Callable[[], Hints | None] | None = None
+
+    @cached_property
+    def hints(self) -> Hints | None:
+        return self._hints() if callable(self._hints) else self._hints
 
     @cached_property
     def factors(self) -> dict[Any, Factors] | None:

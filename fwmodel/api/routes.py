@@ -35,14 +35,8 @@ from fwmodel.verify.optimality import Question
 
 def general_plan(canonical: Canonical, options: Options) -> Plan | None:
     """None if the solve stays off general sets. One that names its method gets that method."""
-    if canonical.is_sampled:
-        return None
     is_convex = canonical.assembly is None or canonical.model.is_convex
-    if (
-        not (options.libraries and options.is_default_method and is_convex)
-        or canonical.given
-        or canonical.is_sampled
-    ):
+    if not (options.allows_general_sets and is_convex) or canonical.is_sampled:
         return None
     return plan_for(canonical.statement, canonical.model if canonical.assembly else None)
 
@@ -73,6 +67,8 @@ class Solve:
                 [] if plan.goes_first and monitor.max_iters else [lambda: self._by_own_oracles(plan.budget)]
             )
             routes = [*first, self._by_general_set, *routes]
+        if self.canonical.is_deferred:
+            routes = [self._by_general_set] * bool(plan)
         if self.canonical.emptiness:
             routes.insert(0, lambda: self.referee.offer_ranges(self.question))
         for route in routes:
@@ -88,9 +84,20 @@ class Solve:
                 self._error = self._error or error
             if self.referee.has_decided or (monitor.reason and self.referee.decision.verdict):
                 break
-        if not (self.referee.has_decided or self.referee.decision.verdict or monitor.reason):
+        if not (
+            self.referee.has_decided
+            or self.referee.decision.verdict
+            or monitor.reason
+            or self.canonical.is_deferred
+        ):
             raise self._error or SolverError(_no_answer(self.canonical.emptiness))
         return self.referee.decision
+
+    @property
+    def needed_no_presolve(self) -> bool:
+        """Whether a general set went first, and sufficed."""
+        decision = self.referee.decision
+        return bool(self.plan and self.plan.goes_first and decision.library and not decision.outcome)
 
     def _by_own_oracles(self, budget: float = np.inf) -> None:
         canonical, options, monitor = self.canonical, self.options, self.monitor

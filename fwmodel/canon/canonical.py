@@ -24,7 +24,8 @@ from fwmodel.oracles.base import Block, Forces
 class Canonical:
     """`statement` is the graph before presolve, and `lowered.graph` after. They share columns and slots.
 
-    `assembly` is None if presolve found no feasible point, for the reason in `emptiness`.
+    `assembly` is None if presolve found no feasible point, for the reason in `emptiness`. It is also None
+    if presolve `is_deferred`, for a try over a general set.
     """
 
     lowered: Lowered
@@ -32,6 +33,7 @@ class Canonical:
     given: list[tuple[Index, Block]]
     assembly: Assembly | None
     emptiness: str = ""
+    is_deferred: bool = False
 
     @property
     def model(self) -> Model:

@@ -9,7 +9,7 @@ from fwmodel.arrays import Index
 from fwmodel.canon.assembly.assemble import Assembly, assemble
 from fwmodel.canon.assembly.polytopes import Method
 from fwmodel.canon.canonical import Canonical
-from fwmodel.canon.ir.convexity import check_convexity
+from fwmodel.canon.ir.convexity import check_convexity, faults_of
 from fwmodel.canon.ir.domains import Reciprocal, fold_pinned_roots, imply_bounds
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.ranges import tidy_conditions
@@ -17,6 +17,7 @@ from fwmodel.canon.lowering.centring import find_centring
 from fwmodel.canon.lowering.oracle_sets import Oracles, given_sets
 from fwmodel.canon.lowering.sampling import lower_sampled
 from fwmodel.canon.lowering.walk import Lowered, lower, lower_centred
+from fwmodel.canon.precedent import Precedent
 from fwmodel.canon.presolve.epigraphs import eliminate_epigraphs
 from fwmodel.canon.presolve.equalities import eliminate_equalities
 from fwmodel.canon.presolve.lifting import lift_kinks
@@ -32,7 +33,7 @@ from fwmodel.canon.presolve.roots import roots_as_norms, smooth_nonconvex_norms
 from fwmodel.canon.presolve.signs import straighten_kinks, tighten_limits
 from fwmodel.deadline import check_time
 from fwmodel.errors import Infeasible, NotConvex, Obstacle, UnsupportedProblem, refusal
-from fwmodel.model import Layer, Wrapper
+from fwmodel.model import Layer, Model, Wrapper
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.completions import Completed
 
@@ -43,16 +44,37 @@ def canonicalize(
     oracles: Oracles | None = None,
     corrective: str = "auto",
     libraries: bool = True,
+    general: bool = False,
+    precedent: Precedent | None = None,
 ) -> Canonical:
+    """`general` says that the solve may go to a general set."""
     lowered = lower(problem)
     if lowered.obstacles:
         raise refusal(lowered.obstacles + _nonconvex_parts(lowered.graph, nonconvex))
+    if precedent and (canonical := precedent.repriced(lowered)):
+        return canonical
     given = given_sets(lowered.unknowns, oracles or {})
     # A named corrector works in the user's own variables.
     if corrective == "auto" and (centring := find_centring(lowered.graph, _columns_of(given))):
         lowered = lower_centred(problem, lowered, centring)
         given = given_sets(lowered.unknowns, oracles or {})
-    return compile_graph(lowered, given, nonconvex, corrective, libraries)
+    return compile_graph(
+        lowered,
+        given,
+        nonconvex,
+        corrective,
+        libraries,
+        general,
+        bool(precedent and precedent.needs_no_presolve),
+    )
+
+
+def deferred_model(graph: Graph, sense: float) -> Model | None:
+    """What a presolve that was deferred would have made of this graph."""
+    try:
+        return _presolved(Lowered(graph.copy(), sense=sense), False, [], Method.ANY, True, True).model
+    except Infeasible:
+        return None
 
 
 def _columns_of(given: list[tuple[Index, Block]]) -> Index:
@@ -78,11 +100,19 @@ def canonicalize_completion(problem: Any) -> Canonical | None:
 
 
 def compile_graph(
-    lowered: Lowered, given: list[tuple[Index, Block]], nonconvex: bool, corrective: str, libraries: bool
+    lowered: Lowered,
+    given: list[tuple[Index, Block]],
+    nonconvex: bool,
+    corrective: str,
+    libraries: bool,
+    general: bool = False,
+    defers: bool = False,
 ) -> Canonical:
     statement = _state(lowered.graph)
+    if defers and not faults_of(statement):
+        return Canonical(lowered, statement, given, None, is_deferred=True)
     try:
-        assembly = _presolved(lowered, nonconvex, given, Method.of(corrective), libraries)
+        assembly = _presolved(lowered, nonconvex, given, Method.of(corrective), libraries, general)
     except Infeasible as finding:
         return Canonical(lowered, statement, given, None, str(finding))
     statement.share_columns(lowered.graph)
@@ -128,7 +158,12 @@ def _nonconvex_parts(graph: Graph, nonconvex: bool) -> list[Obstacle]:
 
 
 def _presolved(
-    lowered: Lowered, nonconvex: bool, given: list[tuple[Index, Block]], method: Method, libraries: bool
+    lowered: Lowered,
+    nonconvex: bool,
+    given: list[tuple[Index, Block]],
+    method: Method,
+    libraries: bool,
+    general: bool,
 ) -> Assembly:
     graph = lowered.graph
     reserved = _columns_of(given)
@@ -153,6 +188,6 @@ def _presolved(
         tidy_conditions(graph)
 
     check_time()
-    assembly = assemble(graph, given, method, libraries)
+    assembly = assemble(graph, given, method, libraries, general)
     model = replace(assembly.model, wrapper=Wrapper(layers), sense=lowered.sense, is_convex=is_convex)
     return replace(assembly, model=model)

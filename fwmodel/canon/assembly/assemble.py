@@ -39,8 +39,13 @@ class Assembly:
     term_slots: list[Index]
 
 
-def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method, libraries: bool) -> Assembly:
-    """`given` holds the sets that the user supplied as oracles. `libraries` allows those that call one."""
+def assemble(
+    graph: Graph, given: list[tuple[Index, Block]], method: Method, libraries: bool, general: bool
+) -> Assembly:
+    """`given` holds the sets that the user supplied as oracles. `libraries` allows those that call one.
+
+    `general` says that the solve may go to a general set.
+    """
     bounds, groups = collect(graph)
     groups = [drop_redundant(graph, rows, bounds.least, bounds.most) for rows in groups]
     pieces, smooth_rows = constraint_pieces(graph)
@@ -56,7 +61,7 @@ def assemble(graph: Graph, given: list[tuple[Index, Block]], method: Method, lib
     if method == Method.ANY:
         pieces = place_elliptope(placement, pieces, groups)
     if libraries:
-        pieces, groups = place_polytopes(placement, pieces, groups, method)
+        pieces, groups = place_polytopes(placement, pieces, groups, method, general)
     pieces, groups = _place_sets(placement, pieces, groups)
 
     regularizers = Regularizers(placement, linear)

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.canon.assembly.regions import Placement
+from fwmodel.canon.general.planning import plan_for
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.indices import marked
@@ -24,6 +25,8 @@ from fwmodel.oracles.polytope import Polytope
 MOST_POLYTOPES = 32
 # The simplex method takes a few pivots for each row, and each pivot reads up to all the entries.
 MOST_PIVOTING = 1e8
+# With more rows, finding a vertex and showing the set bounded take longer than a general set's whole solve.
+MOST_SIMPLEX_ROWS = 50
 
 
 class Method(Enum):
@@ -42,7 +45,7 @@ class Method(Enum):
 
 
 def place_polytopes(
-    placement: Placement, pieces: list[BlockAtForm], groups: list[Rows], method: Method
+    placement: Placement, pieces: list[BlockAtForm], groups: list[Rows], method: Method, general: bool
 ) -> tuple[list[BlockAtForm], list[Rows]]:
     """Returns the pieces and rows that are left for other sets, or for multipliers."""
     graph, live = placement.graph, [rows for rows in groups if rows.form.size]
@@ -54,6 +57,8 @@ def place_polytopes(
     is_linear = len(balls) == len(pieces) and not graph.has_nodes(graph.objective)
     is_linear &= all(isinstance(node.function, Kinked) for node in graph.nodes)
     if method == Method.ANY and not _beats_multipliers(is_linear, height, entries):
+        return pieces, groups
+    if general and height > MOST_SIMPLEX_ROWS and (plan := plan_for(graph, None)) and plan.is_cheap:
         return pieces, groups
     system = PolyhedralRows(graph, live, balls)
     is_left = np.ones(system.count + len(balls), dtype=bool)

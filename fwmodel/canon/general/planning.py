@@ -33,11 +33,15 @@ FEW_COMMODITIES = 4
 
 
 class Plan(NamedTuple):
-    """`budget` is the iterations after which our own oracles give way. `library` is the first to be tried."""
+    """`budget` is the iterations after which our own oracles give way. `library` is the first to be tried.
+
+    `is_cheap` says that a factorization is small or sparse. It is set only for a plan without a model.
+    """
 
     goes_first: bool
     budget: float
     library: str
+    is_cheap: bool = False
 
 
 def plan_for(graph: Graph, model: Model | None) -> Plan | None:
@@ -57,7 +61,7 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
         return None
     library = libraries_for(_is_polyhedral(graph), max(_orders(graph), default=0))[0]
     if model is None:
-        return Plan(True, 0, library)
+        return Plan(True, 0, library, work <= max(SMALL_WORK, SPARSE_ROW * entries))
     budget = LEAST_BUDGET + work / WORK_OF_AN_ITERATION
     for block in model.blocks.blocks:
         if isinstance(block, Flows) and model.smooth.terms:

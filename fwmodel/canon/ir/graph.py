@@ -103,6 +103,16 @@ class Graph:
             if isinstance(part, np.ndarray) and np.array_equal(part, getattr(self, name)):
                 setattr(self, name, part)
 
+    def with_linear_cost(self, objective: Form) -> "Graph":
+        """A copy whose objective differs only in the variables' coefficients. No kept fact reads those."""
+        twin, parts = self.copy(), self._parts()
+        twin.objective = objective
+        twin._reads.pop(self.objective, None)
+        twin._facts = {
+            name: (twin._parts(), fact) for name, (key, fact) in self._facts.items() if key == parts
+        }
+        return twin
+
     def new_columns(self, count: int, family: int = -1) -> Index:
         start, self.width = self.width, self.width + count
         if self.width > self.owner.size:
@@ -317,7 +327,7 @@ class Graph:
         return self.objective, *self.conditions, *self.nodes
 
     def remembered(self, name: str, compute: Callable[[], Remembered]) -> Remembered:
-        """`compute()`, unless it was computed since the graph last changed."""
+        """`compute()`, unless the graph has not changed since. It must not read the linear cost."""
         parts = self._parts()
         if name not in self._facts or self._facts[name][0] != parts:
             self._facts[name] = parts, compute()

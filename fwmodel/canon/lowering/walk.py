@@ -57,6 +57,8 @@ class Lowered:
     """`duals` reads each constraint's dual from the pulls.
 
     With `obstacles`, the graph has a fresh variable in the place of each refused expression.
+    Where Parameters enter only the objective's outer coefficients, `fixed_part` is the graph that every
+    lowering shares, and `objective` is this one's, before any pass.
     """
 
     graph: Graph
@@ -65,6 +67,8 @@ class Lowered:
     sense: float = 1.0
     obstacles: list[Obstacle] = field(default_factory=list)
     centring: Centring | None = None
+    fixed_part: Graph | None = None
+    objective: Form | None = None
 
 
 def lower(problem: Any) -> Lowered:
@@ -75,7 +79,14 @@ def lower(problem: Any) -> Lowered:
         if walk.postponed and not walk.expansions:  # An expansion may hold Parameters' values.
             walk.stamp_data()
             _walks[problem] = walk
-    return _to_minimize((walk.copy() if problem in _walks else walk).finish(), problem)
+    lowered, fixed = (
+        _to_minimize((walk.copy() if problem in _walks else walk).finish(), problem),
+        walk.lowered.graph,
+    )
+    graph = lowered.graph
+    if graph is not fixed and (graph.width, graph.slot_count) == (fixed.width, fixed.slot_count):
+        lowered.fixed_part, lowered.objective = fixed, graph.objective
+    return lowered
 
 
 def lower_centred(problem: Any, first: Lowered, centring: Centring) -> Lowered:
