@@ -113,8 +113,8 @@ def test_a_far_point_raises_and_changes_nothing():
     with pytest.raises(cp.SolverError, match="user_limit"):
         problem.solve(solver="FW", max_iters=0, warm_start=False)
     assert state() == before and problem.solver_stats is stats
-    problem.solve(solver_path=[("FW", {"max_iters": 0, "warm_start": False}), "SCS"])
-    assert problem.solver_stats.solver_name == "SCS"
+    problem.solve(solver_path=[("FW", {"max_iters": 0, "warm_start": False}), "CLARABEL"])
+    assert problem.solver_stats.solver_name == "CLARABEL" and problem.solver_stats is not stats
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(method="fw", max_iters=0, warm_start=False)
     assert problem.status == "user_limit"

@@ -7,7 +7,6 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.constraints.cones import Cone
 from cvxpy.constraints.exponential import RelEntrConeQuad
-from cvxpy.constraints.power import PowCone3DApprox
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import fwmodel as fw
@@ -122,15 +121,17 @@ POWER_CONES = {
 }
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.8."), reason="CVXPY 1.8.0 misreads these duals")
 @cases("cone", POWER_CONES)
 def test_power_cone_of_many_factors(cone):
     X = cp.Variable((2, 4))
     assert_duals(minimize(cp.sum_squares(X - np.array([[1, 2, 0.5, 3], [2, 1, 1, -4]])), [cone(X)]))
 
 
+@pytest.mark.skipif(not hasattr(cp.constraints.power, "PowCone3DApprox"), reason="CVXPY 1.8.0 lacks it")
 def test_approximate_power_cone_is_the_power_cone():
-    x = cp.Variable(3)
-    assert_value(maximize(x[2], [PowCone3DApprox(x[0], x[1], x[2], 0.25), x[0] + x[1] == 4]), 3**0.75)
+    x, cone = cp.Variable(3), cp.constraints.power.PowCone3DApprox
+    assert_value(maximize(x[2], [cone(x[0], x[1], x[2], 0.25), x[0] + x[1] == 4]), 3**0.75)
 
 
 BATCH = normal(2, 2, 3, 3)

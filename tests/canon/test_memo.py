@@ -36,7 +36,7 @@ FORMS = {
 def test_convexity_is_tested_once_for_each_matrix(form, monkeypatch):
     calls = counted(monkeypatch, products, "curvature_of")
     x, matrix = cp.Variable(SIZE), cp.Parameter(MATRIX.shape, symmetric=True, value=MATRIX.copy())
-    for data in (MATRIX, matrix):
+    for data in (MATRIX.copy(), matrix):
         problem = minimize(form(x, data), simplex(x))
         canonical(problem), canonical(problem)
     assert len(calls) == 2

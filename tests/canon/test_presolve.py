@@ -78,7 +78,8 @@ def test_step(case):
     assert case[0] in " ".join(presolved.notes)
     assert not presolved.model.couplings
     # A root has no finite slope at zero, so no dual exists there.
-    assert_solves(problem, duals=case is not STEPS["fixed under a root"])
+    is_root = case is STEPS["fixed under a root"]
+    assert_solves(problem, np.linalg.norm(WEIGHTS[1:]) if is_root else None, duals=not is_root)
 
 
 def lost_sign(x, y, t):

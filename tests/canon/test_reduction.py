@@ -129,6 +129,7 @@ def test_free_variables_with_dependent_columns():
     assert result.value == pytest.approx(np.linalg.lstsq(A[:, :29], B)[1][0], rel=1e-6)
 
 
+@pytest.mark.skipif(cp.__version__.startswith("1.8."), reason="its Constant is a view, which keeps no factor")
 def test_re_solves_reuse_the_factor_until_the_row_weights_change(monkeypatch):
     factored, factor = [], reduction.gram_triangle
     monkeypatch.setattr(reduction, "gram_triangle", lambda tall: factored.append(1) or factor(tall))

@@ -157,8 +157,8 @@ def _scs(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: float
     listed = {"z": cones.zero, "l": cones.nonnegative, "q": cones.second_order, "s": cones.semidefinite}
     listed |= {"ep": cones.exponential, "p": cones.powers}
     data = {
-        "P": _upper_triangle(hessian),
-        "A": sp.csc_array(-region.matrix),
+        "P": _upper_triangle(hessian, sp.csc_matrix),
+        "A": sp.csc_matrix(-region.matrix),
         "b": region.offset,
         "c": cost,
     }
