@@ -56,7 +56,10 @@ def clarabel_value(problem, size):
     """Clarabel's tolerances are absolute for small values, and daily variances are near 1e-5."""
     size = size if size < 0.1 else 1.0
     scaled = cp.Problem(type(problem.objective)(problem.objective.expr / size), problem.constraints)
-    return size * scaled.solve(solver="CLARABEL", ignore_dpp=True)
+    try:
+        return size * scaled.solve(solver="CLARABEL", ignore_dpp=True)
+    except cp.SolverError:  # As on skfolio's CVaR parity.
+        return size * scaled.solve(solver="SCS", ignore_dpp=True, eps=1e-9)
 
 
 @pytest.mark.parametrize(
