@@ -38,7 +38,8 @@ def general_plan(canonical: Canonical, options: Options) -> Plan | None:
     is_convex = canonical.assembly is None or canonical.model.is_convex
     if not (options.allows_general_sets and is_convex) or canonical.is_sampled:
         return None
-    return plan_for(canonical.statement, canonical.model if canonical.assembly else None)
+    graph, model = canonical.statement, canonical.model if canonical.assembly else None
+    return graph.remembered("plan", lambda: plan_for(graph, model))
 
 
 class Solve:

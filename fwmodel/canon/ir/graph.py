@@ -104,9 +104,9 @@ class Graph:
                 setattr(self, name, part)
 
     def with_linear_cost(self, objective: Form) -> "Graph":
-        """A copy whose objective differs only in the variables' coefficients. No kept fact reads those."""
-        twin, parts = self.copy(), self._parts()
-        twin.objective = objective
+        """Of a finished graph: a twin whose objective differs only in the variables' coefficients."""
+        twin, parts = copy(self), self._parts()
+        twin.objective, twin._reads = objective, dict(self._reads)
         twin._reads.pop(self.objective, None)
         twin._facts = {
             name: (twin._parts(), fact) for name, (key, fact) in self._facts.items() if key == parts
