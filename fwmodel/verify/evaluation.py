@@ -28,12 +28,7 @@ class Spread:
     def of(self, form: Form) -> Array:
         moves = self.columns(form)
         offset = self._share * np.abs(form.offset) if self._cap == np.inf else 0.0
-        spread = np.sqrt(form.row_energy(moves**2))
-        if self._cap < np.inf and self._point.graph.has_nodes(form):
-            # Its atoms show a row's size, however much its linear terms cancel.
-            atoms = np.sqrt(form.row_energy((moves * ~self._point.is_variable) ** 2))
-            spread = np.where(atoms > 0, np.minimum(spread, 10 * atoms + spread / STEEPEST), spread)
-        return spread + offset
+        return np.sqrt(form.row_energy(moves**2)) + offset
 
     def columns(self, form: Form) -> Array:
         """By column, and right for those that the form reads."""
