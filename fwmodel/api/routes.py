@@ -28,7 +28,7 @@ from fwmodel.solver.correctors.choice import choose_corrector
 from fwmodel.solver.general.run import solve_general
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.run import Method, solve_model
-from fwmodel.solver.settings import SIDE_TOLERANCE
+from fwmodel.solver.settings import LAST_TRIES, SIDE_TOLERANCE
 from fwmodel.solver.steps import ParameterFree
 from fwmodel.verify.optimality import Question
 
@@ -67,7 +67,8 @@ class Solve:
             first = (
                 [] if plan.goes_first and monitor.max_iters else [lambda: self._by_own_oracles(plan.budget)]
             )
-            routes = [*first, self._by_general_set, *routes]
+            last = LAST_TRIES * plan.budget if self.options.max_iters is None else np.inf
+            routes = [*first, self._by_general_set, lambda: self._by_own_oracles(last), self._by_feasibility]
         if self.canonical.is_deferred:
             routes = [self._by_general_set] * bool(plan)
         if self.canonical.emptiness:

@@ -45,6 +45,8 @@ MOST_WHITENING_WORK = 2e9
 ZOOMS = (1e-2, 1e-5, 0.0)
 # It keeps Newton's model bounded where a loss is flat.
 NEWTON_DAMPING = 1e-10
+# After the library has failed, our own oracles get this many times their first budget.
+LAST_TRIES = 5
 # Newton's method takes about ten steps where it works at all.
 MOST_NEWTON_STEPS = 25
 # The shares of a certificate's largest entry below which entries are tried as noise.

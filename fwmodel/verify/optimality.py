@@ -184,7 +184,7 @@ class _Test:
         centring, x = self.question.centring, self.point.values
         resolution = RESOLUTION * length(lagrangian.magnitudes * (centring.sizes(x) if centring else x))
         coarsest = max(COARSEST_VALUE * abs(self.value), allowed)
-        is_gainful = gain > allowed and gain > allowed + self._priced_round_off(lagrangian)
+        is_gainful = gain > allowed and self.point.violation > FORGIVEN * self.tol
         allowed += min(resolution, coarsest)
         estimate = self._estimate(lagrangian, max(FORGIVEN * self.tol, ROUND_OFF), allowed)
         gap = max(estimate, gain, self.candidate.gap)
@@ -199,12 +199,6 @@ class _Test:
         if valley_residual(lagrangian, is_open, FORGIVEN * allowed) > min(self.tol**0.5, FORGIVEN):
             return gap, "the objective still falls along nearly collinear columns"
         return gap, ""
-
-    def _priced_round_off(self, lagrangian: Lagrangian) -> float:
-        return sum(
-            float(np.abs(lagrangian.pulls[condition.slots]) @ self.point.round_off.of(condition.form))
-            for condition in self.graph.conditions
-        )
 
     def _rests_on_specks(self, lagrangian: Lagrangian) -> bool:
         """Round-off in place of a zero can stop a ray at 10¹⁶, and leave an optimum there."""

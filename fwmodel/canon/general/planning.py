@@ -2,23 +2,28 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fwmodel.canon.general.program import own_terms
 from fwmodel.canon.ir.domains import edge_of
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.ir.indices import marked
-from fwmodel.canon.ir.kinks import Abs, Largest, OfSpectrum, Pos, SortedSum
+from fwmodel.canon.ir.kinks import Abs, Kinked, Largest, Norm, OfSpectrum, Pos, SortedSum
 from fwmodel.model import Model
 from fwmodel.oracles.flows import Flows
 from fwmodel.oracles.general.libraries import LARGEST_INTERIOR_ORDER, libraries_for
 from fwmodel.oracles.layouts import Symmetric
+from fwmodel.smooth.elementwise import SQUARE
 from fwmodel.smooth.matrix import MatrixFraction, TraceOf
 from fwmodel.smooth.quadratic import Quadratic
 
 # Work is counted in the multiply-adds of one factorization. Writing out more entries would take gigabytes.
 MOST_ENTRIES, MOST_WORK = 2e7, 1e12
 # Below this, a whole library solve takes less time than the interpreter spends on the multipliers' rounds.
-SMALL_WORK = 2e7
+SMALL_WORK = 2e6
+# A dense polyhedron with no further variables is factored by BLAS, which is this much faster.
+DENSE_SPEEDUP = 30
 # Rows of up to this many entries, on average, keep a factorization sparse.
 SPARSE_ROW = 30
 # Sparse data in f beyond this may fill a factorization in, and costs our own route only its products.
@@ -60,8 +65,10 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
     if work > MOST_WORK:
         return None
     library = libraries_for(_is_polyhedral(graph), max(_orders(graph), default=0))[0]
+    is_dense = library == "PIQP" and _is_dense_program(graph, entries)
+    is_small = work <= SMALL_WORK * (DENSE_SPEEDUP if is_dense else 1)
     if model is None:
-        return Plan(True, 0, library, work <= max(SMALL_WORK, SPARSE_ROW * entries))
+        return Plan(True, LEAST_BUDGET, library, is_small or work <= SPARSE_ROW * entries)
     budget = LEAST_BUDGET + work / WORK_OF_AN_ITERATION
     for block in model.blocks.blocks:
         if isinstance(block, Flows) and model.smooth.terms:
@@ -71,16 +78,25 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
     is_simple = not any(isinstance(node.function, SortedSum) for node in graph.nodes)
     are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and model.size > LARGE_SET and is_simple)
     data = sum(term.map.stored_entries - term.offset.size for term in model.smooth.terms)
-    is_cheap = work <= SMALL_WORK or (work <= SPARSE_ROW * entries and data <= MOST_SPARSE_DATA)
+    is_cheap = is_small or (work <= SPARSE_ROW * entries and data <= MOST_SPARSE_DATA)
     return Plan(is_cheap and not are_few, budget, library)
 
 
 def _is_polyhedral(graph: Graph) -> bool:
     own = own_terms(graph)
     return not _orders(graph) and all(
-        isinstance(node.function, Abs | Pos | Largest | SortedSum) or (node in own and not edge_of(node))
+        isinstance(function := node.function, Abs | Pos | Largest | SortedSum)
+        or (isinstance(function, Norm) and function.p in (1, np.inf))
+        or (node in own and not edge_of(node))
         for node in graph.nodes
     )
+
+
+def _is_dense_program(graph: Graph, entries: float) -> bool:
+    """Whether one quadratic program solves it, in so few variables that the data fills its matrix."""
+    curved = [node for node in graph.nodes if not isinstance(node.function, Kinked)]
+    is_quadratic = all(node.function == SQUARE or isinstance(node.function, Quadratic) for node in curved)
+    return is_quadratic and (graph.width - sum(node.columns.size for node in curved)) ** 2 <= 2 * entries
 
 
 def _shape(form: Form) -> tuple[float, float]:
