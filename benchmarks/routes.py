@@ -1,6 +1,6 @@
 """Time both routes for linear constraints: multipliers, and a polytope's oracle.
 
-Run `python -m benchmarks.routes [name ...]`. The rule in fwmodel/canon/polytopes.py comes from this table.
+Run `python -m benchmarks.routes [name ...]`. The rule in canon/assembly/polytopes.py comes from this table.
 """
 
 import argparse
@@ -87,7 +87,12 @@ def build(name: str, objective: str) -> cp.Problem:
 def seconds(problem: cp.Problem, by_oracle: bool, limit: float) -> float:
     """The least processor time of up to three solves, or infinity if the status is not optimal."""
     times: list[float] = []
-    with mock.patch.object(polytopes, "_beats_multipliers", return_value=by_oracle):
+    with (
+        mock.patch.object(polytopes, "_beats_multipliers", return_value=by_oracle),
+        mock.patch("fwmodel.api.routes.plan_for", return_value=None),
+        mock.patch("fwmodel.canon.assembly.assemble.place_transport", return_value=False),
+        mock.patch("fwmodel.canon.assembly.assemble.place_flows", return_value=False),
+    ):
         while len(times) < 3 and sum(times) < 0.3:
             started = time.process_time()
             if fw.solve(problem, warm_start=False, time_limit=limit).status != cp.OPTIMAL:

@@ -56,7 +56,7 @@ def total_variation(rng: Generator, n: int = 10_000) -> cp.Problem:
     return cp.Problem(cp.Minimize(cp.sum_squares(x - steps - rng.standard_normal(n)) / 2 + 5 * cp.tv(x)))
 
 
-def traffic(rng: Generator, side: int = 18, zones: int = 30) -> cp.Problem:
+def traffic(rng: Generator, side: int = 18, zones: int = 30, load: float = 0.5) -> cp.Problem:
     """Equilibrium on a grid of two-way streets, with a column of flows per origin, and quartic delays."""
     grid = np.arange(side**2).reshape(side, side)
     streets = np.hstack([[lines[:-1].ravel(), lines[1:].ravel()] for lines in (grid, grid.T)])
@@ -66,8 +66,8 @@ def traffic(rng: Generator, side: int = 18, zones: int = 30) -> cp.Problem:
     centres, demand = rng.choice(grid.size, zones, replace=False), np.zeros((grid.size, zones))
     trips = rng.exponential(size=(zones, zones)) * (1 - np.eye(zones))
     demand[centres] = trips - np.diag(trips.sum(axis=0))
-    # A trip takes about 2/3 of a side, so that the mean street would be at half its capacity.
-    capacity = rng.uniform(0.5, 1.5, tails.size) * 4 / 3 * side * trips.sum() / tails.size
+    # A trip takes about 2/3 of a side, so that the mean street would be at `load` times its capacity.
+    capacity = rng.uniform(0.5, 1.5, tails.size) * (2 / 3 / load) * side * trips.sum() / tails.size
     free_time, flows = rng.uniform(1, 3, tails.size), cp.Variable((tails.size, zones))
     volume = cp.sum(flows, axis=1)
     beckmann = free_time @ volume + (0.03 * free_time * capacity) @ cp.power(volume / capacity, 5)

@@ -10,10 +10,11 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from fwmodel.arrays import Array, Index
 from fwmodel.oracles.base import Block
+from fwmodel.oracles.trees import Tree
 
 
-class Trees(NamedTuple):
-    """Shortest paths at `cost`: each node's distance, and the arc that leads to it, or −1."""
+class ShortestPaths(NamedTuple):
+    """At `cost`: each node's distance, and the arc that leads to it, or −1."""
 
     cost: Array
     distances: Array
@@ -34,7 +35,7 @@ class Flows(Block):
     upper: Array
     demands: Array
     origins: Index
-    _last: list[Trees] = field(default_factory=list, init=False, repr=False)
+    _last: list[ShortestPaths] = field(default_factory=list, init=False, repr=False)
 
     @property
     def size(self) -> int:
@@ -57,42 +58,29 @@ class Flows(Block):
 
     @cached_property
     def has_cycles(self) -> bool:
-        graph = self._graph(np.ones(self.size))
+        graph = self._graph(self.usable, np.ones(self.size))
         graph.sum_duplicates()
         count = connected_components(graph, connection="strong")[0]
-        return bool(count < self.demands.size or (self.tails == self.heads)[self._open].any())
+        return bool(count < self.demands.size or (self.tails == self.heads)[self.usable].any())
 
     @property
     def reaches_all(self) -> bool:
-        return bool((self.trees(np.zeros(self.size)).arcs[self.destinations] >= 0).all())
+        return bool((self.shortest(np.zeros(self.size)).arcs[self.destinations] >= 0).all())
 
     def is_exact_at(self, cost: Array) -> bool:
-        return bool(cost[self._open].min() >= 0) or not self.has_cycles
+        return bool(cost[self.usable].min() >= 0) or not self.has_cycles
 
     def minimize_linear(self, cost: Array) -> Array:
-        arcs, count = self.trees(cost).arcs, self.demands.size
-        reached = np.flatnonzero(arcs >= 0)
-        # Each round adds the loads from twice as far down the trees. The last node stands above all.
-        above, loads = np.full(count + 1, count), np.append(np.maximum(self.demands, 0.0), 0.0)
-        above[reached] = self.tails[arcs[reached]]
-        while above.min() < count:
-            loads, above = loads + np.bincount(above, loads, count + 1), above[above]
-        flows = np.zeros(self.size)
-        flows[arcs[reached]] = loads[reached]
-        return flows
+        tree = Tree(self.tails, self.heads, self.demands, self.shortest(cost).arcs)
+        return tree.flows(np.zeros(0, dtype=np.int64), np.zeros(0))
 
-    def paths(self, cost: Array, destinations: Index) -> sp.csr_array:
-        """One row for each of these nodes, which marks the arcs of its shortest path."""
-        arcs, rows, found = self.trees(cost).arcs, np.arange(destinations.size), []
-        steps = arcs[destinations]
-        while steps.size:
-            found.append((rows, steps))
-            steps = arcs[self.tails[steps]]
-            rows, steps = rows[steps >= 0], steps[steps >= 0]
-        rows, steps = (np.concatenate(parts) for parts in zip((rows, steps), *found))
-        return sp.csr_array((np.ones(rows.size), (rows, steps)), shape=(destinations.size, self.size))
+    def heaviest(self, x: Array, others: Index) -> Tree:
+        """A tree along the largest flows of x. The nodes that no flow reaches keep their arcs in `others`."""
+        used = self.usable[x[self.usable] > 0]
+        arcs = self._search(used, 1 / x)[1]
+        return Tree(self.tails, self.heads, self.demands, np.where(arcs >= 0, arcs, others))
 
-    def trees(self, cost: Array) -> Trees:
+    def shortest(self, cost: Array) -> ShortestPaths:
         for last in self._last:
             if np.array_equal(last.cost, cost):
                 return last
@@ -103,18 +91,10 @@ class Flows(Block):
             lengths = np.maximum(cost + potentials[self.tails] - potentials[self.heads], 0.0)
         else:
             lengths = np.maximum(cost, 0.0)
-        distances, before, _ = dijkstra(
-            self._graph(lengths), indices=self.origins, return_predecessors=True, min_only=True
-        )
-        # Of parallel arcs, the shortest is written last.
-        used = self._open[before[self.heads[self._open]] == self.tails[self._open]]
-        if used.size > np.count_nonzero(before >= 0):
-            used = used[np.argsort(-lengths[used], kind="stable")]
-        arcs = np.full(self.demands.size, -1)
-        arcs[self.heads[used]] = used
+        distances, arcs = self._search(self.usable, lengths)
         # No arc leads to a node that is out of reach, so any distance that is long enough suits it.
         distances = np.minimum(distances, distances[distances < np.inf].max()) * cost.any() + potentials
-        self._last[:] = [Trees(cost.copy(), distances, arcs)]
+        self._last[:] = [ShortestPaths(cost.copy(), distances, arcs)]
         return self._last[0]
 
     def _potentials(self, cost: Array) -> Array:
@@ -122,24 +102,31 @@ class Flows(Block):
         potentials = np.zeros(self.demands.size)
         if cost.min() >= 0 or self.has_cycles:
             return potentials
-        tails, heads, cost = self.tails[self._open], self.heads[self._open], cost[self._open]
+        tails, heads, cost = self.tails[self.usable], self.heads[self.usable], cost[self.usable]
         while ((offers := potentials[tails] + cost) < potentials[heads]).any():
             np.minimum.at(potentials, heads, offers)
         return potentials
 
-    def _graph(self, lengths: Array) -> sp.csr_array:
-        heads, starts = self._pattern
-        return sp.csr_array(
-            (lengths[self._open], heads.copy(), starts.copy()), shape=(self.demands.size,) * 2
+    def _search(self, used: Index, lengths: Array) -> tuple[Array, Index]:
+        """Dijkstra's, over some of the usable arcs: each node's distance, and the arc that leads to it."""
+        distances, before, _ = dijkstra(
+            self._graph(used, lengths), indices=self.origins, return_predecessors=True, min_only=True
         )
+        used = used[before[self.heads[used]] == self.tails[used]]
+        if used.size > np.count_nonzero(before >= 0):  # Of parallel arcs, the shortest is written last.
+            used = used[np.argsort(-lengths[used], kind="stable")]
+        arcs = np.full(self.demands.size, -1)
+        arcs[self.heads[used]] = used
+        return distances, arcs
+
+    def _graph(self, used: Index, lengths: Array) -> sp.csr_array:
+        count = self.demands.size
+        starts = np.append(0, np.bincount(self.tails[used], minlength=count).cumsum())
+        parts = lengths[used], self.heads[used].astype(np.int32), starts.astype(np.int32)
+        return sp.csr_array(parts, shape=(count, count))
 
     @cached_property
-    def _open(self) -> Index:
+    def usable(self) -> Index:
         """The arcs that may carry flow, by their tails."""
         arcs = np.flatnonzero(self.upper > 0)
         return arcs[np.argsort(self.tails[arcs], kind="stable")]
-
-    @cached_property
-    def _pattern(self) -> tuple[Index, Index]:
-        starts = self.tails[self._open].searchsorted(np.arange(self.demands.size + 1))
-        return self.heads[self._open].astype(np.int32), starts.astype(np.int32)

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import fwmodel as fw
+from benchmarks import routes
 from benchmarks.structured import traffic
 from fwmodel.model import Model
 from fwmodel.oracles.flows import Flows
@@ -127,12 +128,9 @@ def test_a_network_gets_shortest_paths(spelling):
     assert_solves(problem, proved=True, libraries=False)
 
 
-@pytest.mark.parametrize("count, has_library", [(1, True), (8, False)])
-def test_a_library_goes_first_only_for_few_commodities(count, has_library):
-    X = cp.Variable((ARCS, count))
-    problem = minimize(beckmann(total(X)), conserved(X, 1 - NODES * np.eye(NODES, count)))
-    assert bool(fw.solve(problem).library) == has_library
-    assert_solves(problem, warm_start=False)
+def test_a_library_goes_first_only_for_one_commodity():
+    assert fw.solve(build(by_adjacency)).library
+    assert not fw.solve(build(HELD["by origin"])).library
 
 
 def test_a_town_takes_few_oracle_calls():
@@ -147,6 +145,12 @@ def test_what_shortest_paths_cannot_solve_goes_elsewhere(spelling):
     problem = build(spelling)
     assert not is_held(problem)
     assert_solves(problem)
+
+
+def test_a_flow_that_spreads_over_every_arc_takes_few_oracle_calls():
+    """It mixes about 1,500 paths."""
+    problem = routes.build("flow_40", "distance")
+    assert assert_solves(problem, proved=True, duals=False, libraries=False).iterations <= 25
 
 
 def test_a_destination_out_of_reach_is_infeasible():

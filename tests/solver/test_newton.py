@@ -153,7 +153,8 @@ def test_a_squared_rough_norm_with_vanishing_residuals():
     assert_solves(cp.Problem(cp.Minimize(cp.pnorm(cp.cumsum(x), 1.5) ** 2 + cp.sum(x))), proved=True)
 
 
-def test_a_sparse_hessian_with_a_few_dense_rows():
+def test_a_sparse_hessian_with_a_few_dense_rows(monkeypatch):
+    monkeypatch.setattr("fwmodel.canon.assembly.assemble.place_flows", lambda *_: False)
     problem = routes.build("flow_40", "rank_3")
     assert assert_solves(problem, duals=False).iterations < 60
 

@@ -49,7 +49,7 @@ def place_flows(placement: Placement, groups: list[Rows], summands: list[Summand
 
     def read(forces: Forces, values: Array, pulls: Array) -> None:
         cost = -forces[Role.SET][columns]
-        distances = flows.trees(cost).distances
+        distances = flows.shortest(cost).distances
         row_forces = (distances[grounds] - distances[: form.size]) * signs / scale
         for rows, force in zip(groups, np.split(row_forces, np.cumsum([part.size for part in forms]))):
             rows.ranges.report(force, pulls)

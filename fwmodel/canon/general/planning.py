@@ -32,9 +32,6 @@ MOST_SPARSE_DATA = 1e5
 FEW_MULTIPLIERS, LARGE_SET = 30, 1000
 # Our own route gets this many iterations, and more while they cost less than the library would.
 LEAST_BUDGET, WORK_OF_AN_ITERATION = 60, 1e6
-# A curved cost spreads a flow over more paths than the oracle soon finds. With so few commodities, factoring
-# is cheaper. With more, the cost ties their networks together, and a factorization fills in.
-FEW_COMMODITIES = 4
 
 
 class Plan(NamedTuple):
@@ -72,8 +69,8 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
     budget = LEAST_BUDGET + work / WORK_OF_AN_ITERATION
     for block in model.blocks.blocks:
         if isinstance(block, Flows) and model.smooth.terms:
-            share = block.origins.size / FEW_COMMODITIES
-            return Plan(share <= 1, budget * max(share, 1.0), library)
+            # One network is quick to factor. A cost that ties several together fills the factors in.
+            return Plan(block.origins.size == 1, budget * block.origins.size, library)
     multipliers = sum(coupling.block.size for coupling in model.couplings)
     is_simple = not any(isinstance(node.function, SortedSum) for node in graph.nodes)
     are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and model.size > LARGE_SET and is_simple)

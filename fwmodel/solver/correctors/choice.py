@@ -6,9 +6,9 @@ from fwmodel.model import Model
 from fwmodel.solver.correctors.active_set import ActiveSet, Away, Pairwise
 from fwmodel.solver.correctors.automatic import Automatic
 from fwmodel.solver.correctors.base import Corrector, NewtonCorrector, ProximalCorrector
+from fwmodel.solver.correctors.cycles import CycleNewton
 from fwmodel.solver.correctors.fully_corrective import CorrectiveWhereNeeded, FullyCorrective
 from fwmodel.solver.correctors.low_rank.method import LowRank
-from fwmodel.solver.correctors.paths import PathNewton
 
 CORRECTORS: dict[str, type[Corrector]] = {
     kind.name: kind
@@ -22,8 +22,8 @@ def choose_corrector(name: str, model: Model, is_late: Callable[[], bool]) -> Co
         return Corrector(is_late)
     if kind is Automatic and (low_rank := LowRank.suiting(model, is_late)):
         return low_rank
-    if kind is Automatic and PathNewton.suits(model):
-        return PathNewton(is_late)
+    if kind is Automatic and CycleNewton.suits(model):
+        return CycleNewton(is_late)
     if kind is Automatic and not blocks.has_prox:
         return CorrectiveWhereNeeded(is_late)
     if issubclass(kind, ProximalCorrector) and not blocks.has_prox:
