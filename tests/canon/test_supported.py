@@ -10,7 +10,7 @@ from cvxpy.atoms.atom import Atom
 from fwmodel.canon.assembly import regions
 from fwmodel.canon.ir import graph
 from fwmodel.canon.lowering.constraints import CONSTRAINT_RULES
-from fwmodel.canon.lowering.lookup import RULES
+from fwmodel.canon.lowering.lookup import ALIASES, RULES
 from fwmodel.canon.presolve import epigraphs, equalities, quadratics
 from tests.canon.support import COVARIANCE, N, c, canonical, fit, minimize
 
@@ -40,7 +40,7 @@ def test_every_other_atom_of_cvxpy_is_listed_as_refused():
     }
     # SymbolicQuadForm appears only inside CVXPY's own reductions.
     expanded = classes("Through CVXPY's cones")
-    assert final - set(RULES) - {"SymbolicQuadForm"} <= classes("Refused") | expanded
+    assert final - set(RULES) - set(ALIASES) - {"SymbolicQuadForm"} <= classes("Refused") | expanded
     assert not (classes("Refused") | expanded) & {*RULES, *CONSTRAINT_RULES}
 
 
@@ -48,11 +48,12 @@ def test_every_other_atom_of_cvxpy_is_listed_as_refused():
 def test_example_joins_g(row):
     x, X = cp.Variable(N), cp.Variable((N, N))
     example = eval(row[1].strip("`"), {"cp": cp, "x": x, "X": X, "a": c, "Q": COVARIANCE})
-    loss = fit(X[0]) if "X" in row[1] else fit(x)
+    is_linear = "under a [linear objective]" in row[-1]
+    loss = cp.trace(COVARIANCE @ X) if is_linear else fit(X[0]) if "X" in row[1] else fit(x)
     model = canonical(
         minimize(loss, example) if isinstance(example, list) else minimize(loss + example)
     ).model
-    assert not model.couplings and len(model.smooth.terms) == 1
+    assert not model.couplings and len(model.smooth.terms) == (not is_linear)
     name = re.sub("ℓ[pq]", "ℓ[0-9.]+", row[0].lower()).replace("group ", "group-norm ")
     assert re.search(name, model.blocks.describe())
 
