@@ -102,7 +102,7 @@ def assert_solves(problem, expected=None, *, duals=True, proved=None, **options)
     expected = clarabel_value(problem) if expected is None else expected
     starts = [(variable, variable.value) for variable in problem.variables()]
     result = _checked(problem, expected, duals, proved, options)
-    if result.library in ("PIQP", "Clarabel", "SCS") and "libraries" not in options:
+    if result.library and "corrective" not in options and "libraries" not in options:
         for variable, start in starts:
             variable.save_value(start)
         return _checked(problem, expected, duals, proved, {**options, "libraries": False})

@@ -59,7 +59,10 @@ def _message(
             "pass warm_start=False, or use tol."
         )
     if verdict.failure:
-        return f"Progress ended, but {verdict.failure}. Centre and rescale the data, or pass a larger tol."
+        return (
+            f"Progress ended, but {verdict.failure}. Centre and rescale any raw data, "
+            "loosen constraints that leave no room inside them, or pass a larger tol."
+        )
     if canonical.assembly and not canonical.model.is_convex:
         return "The problem is nonconvex: this is a stationary point, and may not be the global optimum."
     if verdict.is_zero:
@@ -73,10 +76,13 @@ def _clash(decision: Decision) -> str:
     """Names the constraints that the certificate prices."""
     graph, pulls = decision.graph, decision.pulls
     assert graph and pulls is not None
-    slots = [part.slots[pulls[part.slots] != 0] for part in graph.conditions]
-    names = list(dict.fromkeys(str(graph.label_of(priced)) for priced in slots if priced.size))
+    slots = np.concatenate([np.zeros(0, dtype=int), *(part.slots for part in graph.conditions)])
+    labels = graph.labels_of(priced) if (priced := slots[pulls[slots] != 0]).size else []
+    stated = [label for label in labels if isinstance(getattr(label, "source", None), cp.Constraint)]
+    names = list(dict.fromkeys(map(str, stated or labels)))
     if not names:
         return "no point meets all the constraints inside the objective's domain"
     others = [counted(len(names) - MOST_NAMED, "more constraint")] * (len(names) > MOST_NAMED)
-    domains = " inside the atoms' domains" * any(map(edge_of, graph.nodes))
+    is_implied = 0 < len(stated) < len(labels) or any(map(edge_of, graph.nodes))
+    domains = ", given the variables' attributes and the atoms' domains" * is_implied
     return f"no point meets {' and '.join(names[:MOST_NAMED] + others)}{domains}"

@@ -77,7 +77,7 @@ def _coupling(coupling: Coupling) -> Part:
 def route_remarks(plan: Plan | None) -> list[str]:
     if plan is None:
         return []
-    general = f"one general set, with {plan.library} as its oracle"
+    general = f"one general set, with a library's oracle ({plan.library} first)"
     if plan.goes_first:
-        return [f"Route: g and h are solved as {general}. libraries=False forbids that."]
+        return [f"Route: g and h become {general}. The rest applies if that fails, or with libraries=False."]
     return [f"Route: our own oracles. If they stall, g and h become {general}."]

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from fwmodel.arrays import Array, Index
+from fwmodel.deadline import check_time
 
 # An entry says nothing of units below this share of its row's largest: as written, and once roughly scaled.
 ROUND_OFF, NEGLIGIBLE = 1e-14, 1e-7
@@ -46,6 +47,7 @@ def _balance(matrix: sp.csr_array) -> tuple[Array, Array, Index]:
     rows, columns = by_maxima(np.zeros(width))
     counts = logs + rows[row] + columns[column] > np.log2(NEGLIGIBLE)
     for _ in range(GEOMETRIC_PASSES):
+        check_time()
         rows = -_means(row[counts], (logs + columns[column])[counts], height)
         columns = -_means(column[counts], (logs + rows[row])[counts], width)
     return *by_maxima(columns), np.unique(column)

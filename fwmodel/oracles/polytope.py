@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.error import SolverError
 
 from fwmodel import deadline
 from fwmodel.arrays import Array
+from fwmodel.oracles import highs
 from fwmodel.oracles.base import Block
 from fwmodel.oracles.equilibration import equilibrate
 
@@ -23,12 +23,10 @@ FEASIBLE = 1e-10
 # A scaled limit this far out is dropped. HiGHS does so unasked from 1e20, and loses all digits well before.
 FARTHEST_LIMIT = 1e15
 HIGHS_OPTIONS = {
-    "output_flag": False,
     "solver": "simplex",
     "presolve": "off",
     "primal_feasibility_tolerance": FEASIBLE,
     "dual_feasibility_tolerance": 1e-9,
-    "small_matrix_value": 1e-12,
 }
 DUAL_SIMPLEX, PRIMAL_SIMPLEX = 1, 4
 
@@ -111,6 +109,7 @@ class LinearProgram:
             np.array([polytope.least, polytope.most]),
             np.array([polytope.lower, polytope.upper]),
         )
+        deadline.check_time()
         least, most = _within_reach(polytope.least * self.row_scale, polytope.most * self.row_scale)
         lower, upper = _within_reach(polytope.lower / self.column_scale, polytope.upper / self.column_scale)
         is_range = least < most
@@ -120,9 +119,10 @@ class LinearProgram:
         self.lower = np.concatenate([lower, least[is_range]])
         self.upper = np.concatenate([upper, most[is_range]])
         self._sizes, self._transposed = abs(self.matrix), self.matrix.T
-        self._columns = np.arange(self.lower.size, dtype=np.int32)
         self._is_boxed = bool(np.isfinite([lower, upper]).all())
-        self._highs = self._load()
+        self._highs = highs.load(
+            self.matrix, (self.target, self.target), (self.lower, self.upper), HIGHS_OPTIONS
+        )
 
     def is_feasible(self) -> bool:
         return self._run(np.zeros(self.lower.size), "kInfeasible", "kUnboundedOrInfeasible")
@@ -161,26 +161,14 @@ class LinearProgram:
 
     def _run(self, cost: Array, *denials: str) -> bool:
         """True for a feasible, optimal vertex, and False for one of the statuses in `denials`."""
-        highs = self._highs
-        _check(highs.changeColsCost(cost.size, self._columns, cost), "the cost")
+        highs.set_cost(self._highs, cost)
         for strategy in (DUAL_SIMPLEX, PRIMAL_SIMPLEX):
-            _set(highs, "simplex_strategy", strategy)
-            status = self._simplex()
+            highs.set_option(self._highs, "simplex_strategy", strategy)
+            status = highs.run(self._highs)
             if status in denials or (status == "kOptimal" and self._is_on_rows(self._point())):
                 return status == "kOptimal"
-            _check(highs.clearSolver(), "a restart")
-        raise _failure(f"found no accurate vertex (HiGHS ended with {status})")
-
-    def _simplex(self) -> str:
-        """Run HiGHS for no longer than the solve has left, and give the name of its status."""
-        deadline.check_time()
-        # Its clock adds up all the runs of one model, and the limit is held against that total.
-        _set(self._highs, "time_limit", self._highs.getRunTime() + deadline.seconds_left())
-        has_failed = self._highs.run().name == "kError"
-        status: str = self._highs.getModelStatus().name
-        if status == "kTimeLimit":
-            raise deadline.OutOfTime
-        return "kError" if has_failed else status
+            highs.check(self._highs.clearSolver(), "a restart")
+        raise highs.failure(f"found no accurate vertex (HiGHS ended with {status})")
 
     def _point(self) -> Array:
         return np.clip(self._highs.getSolution().col_value, self.lower, self.upper)
@@ -189,39 +177,6 @@ class LinearProgram:
         missed = np.abs(self.matrix @ point - self.target)
         return bool((missed <= MOST_VIOLATION * (self._sizes @ np.abs(point) + 1.0)).all())
 
-    def _load(self) -> Any:
-        import highspy  # Most solves never need it.
-
-        highs, matrix = highspy.Highs(), self.matrix
-        for name, value in HIGHS_OPTIONS.items():
-            _set(highs, name, value)
-        _check(highs.addVars(self.lower.size, self.lower, self.upper), "the bounds")
-        entries = (
-            matrix.nnz,
-            matrix.indptr[:-1].astype(np.int32),
-            matrix.indices.astype(np.int32),
-            matrix.data,
-        )
-        _check(highs.addRows(self.target.size, self.target, self.target, *entries), "the rows")
-        return highs
-
 
 def _within_reach(lower: Array, upper: Array) -> tuple[Array, Array]:
     return np.where(lower < -FARTHEST_LIMIT, -np.inf, lower), np.where(upper > FARTHEST_LIMIT, np.inf, upper)
-
-
-def _set(highs: Any, option: str, value: object) -> None:
-    _check(highs.setOptionValue(option, value), f"the option {option}")
-
-
-def _check(code: Any, request: str) -> None:
-    """HiGHS raises nothing, and would go on without what it refused. It warns of dropping tiny entries."""
-    if code.name == "kError":
-        raise _failure(f"could not be set up (HiGHS refused {request})")
-
-
-def _failure(what: str) -> SolverError:
-    return SolverError(
-        f"The linear programming oracle {what}. "
-        'Rescale the linear constraints, or pass corrective="newton", which needs no such oracle.'
-    )

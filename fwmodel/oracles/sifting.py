@@ -1,12 +1,11 @@
 """Exact transport by column generation: HiGHS sees only the few routes that prices have ever favoured."""
 
-from typing import Any
-
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.error import SolverError
 
 from fwmodel.arrays import EPSILON, Array, Index
-from fwmodel.deadline import OutOfTime, seconds_left
+from fwmodel.oracles import highs
 from fwmodel.oracles.marginals import SWEEPS_PER_STEP, Balancing, Regularizer, levelled, shifted
 from fwmodel.oracles.polytope import (
     DUAL_SIMPLEX,
@@ -44,19 +43,13 @@ class Sifting:
     """
 
     def __init__(self, least: Array, most: Array, height: int) -> None:
-        import highspy  # Most solves never need it.
-
         self.shape, self.marginals = (height, least.size - height), feasible_marginals(least, most, height)
         # HiGHS's tolerances are absolute.
         self.mass = 2.0 ** np.round(np.log2(self.marginals.mean()))
         self.least, self.most = least / self.mass, most / self.mass
         self.routes, self.is_listed = np.zeros(0, dtype=np.int64), np.zeros(self.shape, dtype=bool)
-        self._highs: Any = highspy.Highs()
-        for name, value in HIGHS_OPTIONS.items():
-            self._highs.setOptionValue(name, value)
-        zeros, each = np.zeros(least.size), np.arange(least.size, dtype=np.int32)
-        self._highs.addVars(least.size, self.least, self.most)
-        self._highs.addRows(least.size, zeros, zeros, least.size, each, each, zeros - 1)
+        sums, zeros = -sp.eye_array(least.size, format="csr"), np.zeros(least.size)
+        self._highs = highs.load(sums, (zeros, zeros), (self.least, self.most), HIGHS_OPTIONS)
 
     def minimize(self, cost: Array) -> tuple[Array, Array]:
         """A vertex that is optimal to round-off, and the multipliers of the sums."""
@@ -68,9 +61,7 @@ class Sifting:
         for _ in range(MOST_REFINEMENTS):
             # Reduced costs have the same minimizers, and can be magnified past HiGHS's tolerance.
             base, prices = multipliers, np.concatenate([-multipliers, reduced.flat[self.routes]])
-            self._highs.changeColsCost(
-                prices.size, np.arange(prices.size, dtype=np.int32), _scaled(prices, unit)
-            )
+            highs.set_cost(self._highs, _scaled(prices, unit))
             while True:
                 amounts, duals = self._run(strategy)
                 multipliers, strategy = base - unit * duals, PRIMAL_SIMPLEX
@@ -117,24 +108,18 @@ class Sifting:
         count, (rows, columns) = routes.size, np.divmod(routes, self.shape[1])
         ends = np.column_stack([rows, self.shape[0] + columns]).astype(np.int32).ravel()
         starts, bounds = np.arange(0, 2 * count, 2, dtype=np.int32), (np.zeros(count), np.full(count, np.inf))
-        self._highs.addCols(count, prices, *bounds, ends.size, starts, ends, np.ones(ends.size))
+        added = self._highs.addCols(count, prices, *bounds, ends.size, starts, ends, np.ones(ends.size))
+        highs.check(added, "the routes")
         self.routes = np.concatenate([self.routes, routes])
         self.is_listed.flat[routes] = True
 
     def _run(self, strategy: int) -> tuple[Array, Array]:
-        highs = self._highs
         for attempt in (strategy, DUAL_SIMPLEX + PRIMAL_SIMPLEX - strategy):
-            highs.setOptionValue("simplex_strategy", attempt)
-            # HiGHS's clock runs on from one solve to the next.
-            highs.setOptionValue("time_limit", highs.getRunTime() + seconds_left())
-            highs.run()
-            status = highs.getModelStatus().name
-            if status == "kOptimal":
-                solution = highs.getSolution()
+            highs.set_option(self._highs, "simplex_strategy", attempt)
+            if (status := highs.run(self._highs)) == "kOptimal":
+                solution = self._highs.getSolution()
                 return np.array(solution.col_value), np.array(solution.row_dual)
-            if status == "kTimeLimit":
-                raise OutOfTime
-            highs.clearSolver()
+            highs.check(self._highs.clearSolver(), "a restart")
         raise SolverError(
             f"The transport oracle found no vertex (HiGHS ended with {status}). "
             "Rescale the cost, or pass libraries=False, which needs no such oracle."

@@ -35,6 +35,8 @@ LIBRARY_ACCURACY = 1e-4
 LIBRARY_SIZE = 10.0
 # A row whose limit is further than this, in the library's units, is scaled down until it is not.
 FARTHEST_LIMIT = 1e4
+# A cone whose entries differ by this factor is balanced for a second try.
+LOPSIDED = 1e3
 # Sweeps of equilibration. The library adds its own.
 EQUILIBRATION_SWEEPS = 8
 # A term whose map has up to this many entries, zeros and all, is quicker to square as a dense one.

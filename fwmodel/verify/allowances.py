@@ -21,3 +21,5 @@ FAR_OUT = 1e10
 STEEPEST = 1e3
 # Round-off excuses at most this share of a slope's terms.
 NOISIEST = 0.01
+# An amount, such as a flow in bits, counts towards a row's size with at least this share of itself.
+AMOUNT = 1e-6

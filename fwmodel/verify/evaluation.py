@@ -11,7 +11,7 @@ from fwmodel.canon.ir.graph import Condition, Cone, Graph
 from fwmodel.canon.ir.kinks import Kinked, Largest, OfSpectrum
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import LARGEST_ENTRY, ROUND_OFF, SMALLEST_ENTRY, STEEPEST
+from fwmodel.verify.allowances import AMOUNT, LARGEST_ENTRY, ROUND_OFF, SMALLEST_ENTRY, STEEPEST
 
 
 class Spread:
@@ -92,7 +92,13 @@ class Evaluation:
 
     @cached_property
     def size(self) -> Spread:
-        return Spread(self, np.clip(np.abs(self.values), SMALLEST_ENTRY, LARGEST_ENTRY), 1.0, LARGEST_ENTRY)
+        sizes, family = np.abs(self.values), self.graph.family[: self.graph.width]
+        counted = np.clip(sizes, SMALLEST_ENTRY, LARGEST_ENTRY)
+        if sizes.max(initial=0.0) * AMOUNT > LARGEST_ENTRY:
+            # A Variable with an entry near zero has no offset, so its large entries are amounts.
+            is_amount = np.isin(family, family[(sizes <= 1) & (family >= 0)])
+            counted = np.maximum(counted, AMOUNT * sizes * is_amount)
+        return Spread(self, counted, 1.0, LARGEST_ENTRY)
 
     @cached_property
     def round_off(self) -> Spread:

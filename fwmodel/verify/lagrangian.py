@@ -64,7 +64,12 @@ class Lagrangian:
         pulls, rows = self.pulls[condition.slots], self.point.rows[condition]
         if condition.layout:
             pulls = -condition.layout.pack(_semidefinite_part(condition.layout.unpack(-pulls)))
-            self.gain += max(float(pulls @ rows), 0.0)
+            # Only the negative part: where no point is strictly feasible, the rest cancels a large gain.
+            matrix = condition.layout.unpack(rows)
+            outside = (
+                rows - condition.layout.pack(_semidefinite_part(matrix)) if self.point.violation else rows
+            )
+            self.gain += max(float(pulls @ outside), 0.0)
         elif condition.cone == Cone.NONPOSITIVE:
             pulls = np.maximum(pulls, 0.0)
             self.gain += float(pulls @ np.maximum(rows, 0.0))

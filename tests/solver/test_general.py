@@ -107,3 +107,42 @@ def test_the_certificates_reach_the_user():
     result = fw.solve(cp.Problem(cp.Minimize(ROWS[0] @ x), [ROWS[:5] @ x <= 1]))
     changes = ROWS[:5] @ result.ray[x]
     assert result.status == cp.UNBOUNDED and changes[0] < 0 and changes.max() <= 1e-10 * -changes[0]
+
+
+def degenerate_program(height, seed):
+    """Rows and columns in units that differ by 10⁴, with a planted optimum that many entries tie at."""
+    rng, width = np.random.default_rng(seed), 2 * height
+    matrix = sp.random_array((height, width), density=5 / width, rng=rng, data_sampler=rng.standard_normal)
+    matrix = sp.csr_array(matrix * 10 ** rng.uniform(-2, 2, (height, 1)) * 10 ** rng.uniform(-2, 2, width))
+    point, x = rng.exponential(100, width) * (rng.random(width) < 0.25), cp.Variable(width)
+    cost = rng.standard_normal(height) @ matrix + (point == 0) * rng.random(width) * (rng.random(width) < 0.6)
+    return cp.Problem(cp.Minimize(cost @ x), [matrix @ x == matrix @ point, x >= 0]), cost @ point
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sparse_linear_program_gets_a_vertex(seed):
+    problem, expected = degenerate_program(400, seed)
+    result = fw.solve(problem)
+    assert (result.status, result.library) == (cp.OPTIMAL, "HiGHS") and result.iterations <= 1
+    assert result.value == pytest.approx(expected, rel=1e-7)
+
+
+def test_logarithms_of_large_amounts():
+    rng, x = np.random.default_rng(0), cp.Variable(120)
+    links = sp.random_array((40, 120), density=0.08, rng=rng).sign() + sp.hstack([sp.eye_array(40)] * 3)
+    caps, utility = rng.choice([1.0, 10, 100], 40), cp.Maximize(cp.sum(cp.log(x)))
+    expected = clarabel_value(cp.Problem(utility, [links @ x <= caps])) + 120 * np.log(1e8)
+    result = fw.solve(cp.Problem(utility, [links @ x <= 1e8 * caps]))
+    assert (result.status, result.library) == (cp.OPTIMAL, "Clarabel")
+    assert result.value == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cone_with_no_room_inside_does_not_flatter_the_value(seed):
+    """The fidelity of two states, one of them singular. Missing the cone by 10⁻⁸ gains 10⁻⁴."""
+    first, second, X = normal(4, 4, seed=seed), normal(4, 2, seed=seed), cp.Variable((4, 4))
+    joint = cp.bmat([[first @ first.T, X], [X.T, second @ second.T]])
+    result = fw.solve(cp.Problem(cp.Maximize(cp.trace(X)), [joint >> 0]), max_iters=30)
+    error = abs(result.value - np.linalg.norm(first.T @ second, "nuc"))
+    assert error <= (3e-6 if result.status == cp.OPTIMAL else 1e-2) * result.value

@@ -16,6 +16,7 @@ from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import MOST_WRITTEN_OUT, Ranges, Rows
+from fwmodel.deadline import check_time
 from fwmodel.oracles.balls import Ball
 from fwmodel.oracles.base import Forces, Role
 from fwmodel.oracles.birkhoff import Birkhoff
@@ -61,6 +62,7 @@ def place_polytopes(
     if general and height > MOST_SIMPLEX_ROWS and (plan := plan_for(graph, None)) and plan.is_cheap:
         return pieces, groups
     system = PolyhedralRows(graph, live, balls)
+    check_time()
     is_left = np.ones(system.count + len(balls), dtype=bool)
     for sources in system.overlapping(placement.home < 0):
         is_left[sources] = not _place(placement, system, sources)
@@ -119,7 +121,10 @@ class PolyhedralRows:
         shape = self.count + len(self.balls), self.width
         reads = sp.csr_array((np.ones(entries.nnz), (self.source[entries.row], entries.col)), shape=shape)
         sources = marked(reads @ ~is_vacant == 0)
-        links = sp.block_array([[None, reads[sources]], [reads[sources].T, None]])
+        check_time()
+        reads, order = reads[sources], sources.size + self.width
+        starts = np.append(reads.indptr, np.full(self.width, reads.nnz))
+        links = sp.csr_array((reads.data, reads.indices + sources.size, starts), shape=(order, order))
         labels = connected_components(links, directed=False)[1][: sources.size]
         is_mapped = np.array([False] * self.count + [not ball.form.is_relabeling for ball in self.balls])
         is_needed = (np.bincount(labels)[labels] > 1) | is_mapped[sources]

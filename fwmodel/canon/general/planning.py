@@ -12,7 +12,7 @@ from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import Abs, Kinked, Largest, Norm, OfSpectrum, Pos, SortedSum
 from fwmodel.model import Model
 from fwmodel.oracles.flows import Flows
-from fwmodel.oracles.general.libraries import LARGEST_INTERIOR_ORDER, libraries_for
+from fwmodel.oracles.general.libraries import LARGEST_INTERIOR_ORDER, SPARSE_COLUMN, libraries_for
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.elementwise import SQUARE
 from fwmodel.smooth.matrix import MatrixFraction, TraceOf
@@ -61,7 +61,9 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
     work = sum(count**2 / side for count, side in shapes) + sum(map(_cone_work, _orders(graph)))
     if work > MOST_WORK:
         return None
-    library = libraries_for(_is_polyhedral(graph), max(_orders(graph), default=0))[0]
+    is_linear = all(isinstance(node.function, Kinked) for node in graph.nodes)
+    is_sparse = entries <= SPARSE_COLUMN * graph.width
+    library = libraries_for(_is_polyhedral(graph), max(_orders(graph), default=0), is_linear and is_sparse)[0]
     is_dense = library == "PIQP" and _is_dense_program(graph, entries)
     is_small = work <= SMALL_WORK * (DENSE_SPEEDUP if is_dense else 1)
     if model is None:

@@ -149,6 +149,10 @@ class Graph:
         first = labels[0]
         return replace(first, others=first.others + len(sources) - 1) if isinstance(first, Label) else first
 
+    def labels_of(self, slots: Index) -> list[object]:
+        places = np.searchsorted(self._label_starts, slots, side="right") - 1
+        return [self._labels[place] for place in distinct(places)]
+
     def add_node(self, function: Function | Kinked, argument: Form) -> Node:
         columns = self.new_columns(function.output_size(argument.size))
         node = Node(function, argument, columns, self.new_slots(argument.size))

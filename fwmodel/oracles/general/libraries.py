@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.error import SolverError
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from fwmodel.arrays import Array, Mask
 from fwmodel.deadline import seconds_left
-from fwmodel.linear.compressed import Entries, by_columns, entries_of, rescaled, row_counts
+from fwmodel.linear.compressed import Entries, by_columns, entries_of, rescaled
 from fwmodel.linear.structured import BLAS3_SPEEDUP
+from fwmodel.oracles import highs
+from fwmodel.oracles.general.bounds import Bounds
 from fwmodel.oracles.general.sets import Answer, Finding, GeneralSet
 
 Library = Callable[[GeneralSet, sp.csr_array, Array, float], Answer]
@@ -21,12 +24,16 @@ DENSE_SHARE = 0.2
 # PIQP has no time limit and cannot be left running. Under ours, it gets only factorizations that are this
 # small for each second left, which allows for thirty of them.
 PIQP_WORK_PER_SECOND = 1e8
+# The simplex method goes first with up to this many entries in a column, on average.
+SPARSE_COLUMN = 20
+# Where the simplex method needs more pivots than this, an interior point method is faster.
+MOST_PIVOTS_PER_ROW, FEW_PIVOTS = 3, 200
 
 
-def libraries_for(is_polyhedral: bool, largest: int) -> list[str]:
+def libraries_for(is_polyhedral: bool, largest: int, is_sparse_and_linear: bool) -> list[str]:
     """Those that apply, the quickest first. `largest` is the highest order of a semidefinite cone."""
     if is_polyhedral:
-        return ["PIQP", "Clarabel"]
+        return ["HiGHS"] * is_sparse_and_linear + ["PIQP", "Clarabel"]
     if largest > 4 * LARGEST_INTERIOR_ORDER:
         return ["SCS"]
     return ["SCS", "Clarabel"] if largest > LARGEST_INTERIOR_ORDER else ["Clarabel"]
@@ -86,24 +93,16 @@ def _piqp(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: floa
     import piqp
 
     matrix, offset, equal = region.matrix, region.offset, region.cones.zero
-    # Bounds cost it no row. Of several on one side of an entry, the tightest serves.
-    single = equal + np.flatnonzero(row_counts(matrix)[equal:] == 1)
-    columns, scales = matrix.indices[matrix.indptr[single]], matrix.data[matrix.indptr[single]]
-    order = np.argsort(offset[single] / np.abs(scales))[::-1]
-    chosen = np.full((2, cost.size), -1)
-    chosen[(scales < 0)[order].astype(int), columns[order]] = order
-    ends = np.append(-offset[single] / scales, 0.0)[chosen]
-    lower, upper = np.where(chosen < 0, [[-np.inf], [np.inf]], ends)
-    if (lower > upper).any():
+    bounds = Bounds(region)
+    if bounds.cross:
         return Answer(Finding.NOTHING, 0 * cost, 0 * offset)
-    is_row = np.arange(offset.size) >= equal
-    is_row[single] = False
+    is_row = bounds.is_row
     rows, (numbers, cols, vals) = np.flatnonzero(is_row), entries_of(matrix)
     parts = [
         (_chosen((numbers, cols, vals), numbers < equal), (equal, cost.size)),
         (_chosen(((is_row.cumsum() - 1)[numbers], cols, vals), is_row[numbers]), (rows.size, cost.size)),
     ]
-    is_dense = hessian.nnz + matrix.nnz - single.size > DENSE_SHARE * cost.size * (
+    is_dense = hessian.nnz + matrix.nnz - bounds.rows.size > DENSE_SHARE * cost.size * (
         cost.size + equal + rows.size
     )
     if seconds_left() < np.inf:
@@ -120,13 +119,63 @@ def _piqp(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: floa
         accuracy
     )
     settings.max_iter = 100
-    solver.setup(square, cost, equalities, -offset[:equal], inequalities, -offset[rows], None, lower, upper)
+    solver.setup(
+        square,
+        cost,
+        equalities,
+        -offset[:equal],
+        inequalities,
+        -offset[rows],
+        None,
+        bounds.lower,
+        bounds.upper,
+    )
     is_near = solver.solve() == piqp.PIQP_SOLVED or solver.result.info.primal_res_rel < 1e-7
     result, duals = solver.result, np.zeros(offset.size)
     duals[:equal], duals[rows] = -result.y, result.z_l
-    for side, prices in zip(chosen, (result.z_bl, result.z_bu)):
-        duals[single[side[side >= 0]]] = prices[side >= 0] / np.abs(scales[side[side >= 0]])
+    bounds.report(result.z_bl, result.z_bu, duals)
     return Answer(Finding.MINIMUM if is_near else Finding.NOTHING, np.array(result.x), duals)
+
+
+def _highs(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: float) -> Answer:
+    """For a linear program. A vertex holds its rows to round-off, as an interior point does not."""
+    bounds, duals = Bounds(region), np.zeros(region.offset.size)
+    nothing, rows = Answer(Finding.NOTHING, 0 * cost, duals), np.setdiff1d(np.arange(duals.size), bounds.rows)
+    if bounds.cross or not rows.size:
+        return nothing
+    matrix, least = region.matrix[rows], -region.offset[rows]
+    options = dict.fromkeys(
+        ["primal_feasibility_tolerance", "dual_feasibility_tolerance"], max(accuracy, 1e-10)
+    )
+    options["simplex_iteration_limit"] = MOST_PIVOTS_PER_ROW * min(matrix.shape) + FEW_PIVOTS
+    try:
+        model = highs.load(
+            matrix,
+            (least, np.where(bounds.is_row[rows], np.inf, least)),
+            (bounds.lower, bounds.upper),
+            options,
+        )
+        highs.set_cost(model, cost)
+        if (status := highs.run(model)) == "kUnknown":  # Tight tolerances can leave it undecided.
+            highs.check(model.resetOptions(), "its default options")
+            highs.set_option(model, "output_flag", False)
+            highs.check(model.clearSolver(), "a restart")
+            status = highs.run(model)
+    except SolverError:
+        return nothing
+    if status == "kOptimal":
+        solution = model.getSolution()
+        finding, x, duals[rows] = Finding.MINIMUM, np.array(solution.col_value), solution.row_dual
+        reduced = np.array(solution.col_dual)
+    elif status == "kInfeasible" and (found := model.getDualRay())[1]:
+        finding, x, duals[rows] = Finding.EMPTY, 0 * cost, found[2]
+        reduced = -(found[2] @ matrix)
+    elif status == "kUnbounded" and (found := model.getPrimalRay())[1]:
+        return Answer(Finding.RAY, found[2], duals)
+    else:
+        return nothing
+    bounds.report(np.maximum(reduced, 0.0), np.maximum(-reduced, 0.0), duals)
+    return Answer(finding, x, duals)
 
 
 def _written_out(entries: Entries, shape: tuple[int, int]) -> Array:
@@ -180,4 +229,4 @@ def _scs(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: float
     return Answer(finding, np.nan_to_num(solution["x"]), np.nan_to_num(solution["y"]))
 
 
-LIBRARIES: dict[str, Library] = {"Clarabel": _clarabel, "PIQP": _piqp, "SCS": _scs}
+LIBRARIES: dict[str, Library] = {"Clarabel": _clarabel, "HiGHS": _highs, "PIQP": _piqp, "SCS": _scs}

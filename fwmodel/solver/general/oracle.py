@@ -38,6 +38,8 @@ class LibraryOracle:
     library: str
     accuracy: float
     is_raw: bool = False
+    # From the model's rows to the region's, if its cones are balanced.
+    balancing: sp.csr_array | None = None
 
     def __call__(self, point: Point, reach: float | None = None, has_objective: bool = True) -> Proposal:
         """`reach` is about how far the answer may be, in the scaled variables."""
@@ -96,6 +98,9 @@ class LibraryOracle:
             duals,
         )
 
+    def in_model(self, duals: Array) -> Array:
+        return duals if self.balancing is None else duals @ self.balancing
+
     def purified_duals(self, proposal: Proposal, kept: Mask) -> Array:
         """An interior point method leaves noise on rows that take no part in a certificate.
 
@@ -103,7 +108,7 @@ class LibraryOracle:
         """
         duals = proposal.duals * kept
         terms = sp.csr_array(self.scaling.of(self.region.matrix).T @ sp.diags_array(duals))
-        return duals * _projected(terms, np.ones(duals.size))
+        return self.in_model(duals * _projected(terms, np.ones(duals.size)))
 
     def purified_rays(self, point: Point, direction: Array) -> Iterator[Array]:
         """The ray as it is, and then with the rows that it all but leaves unchanged held exactly."""

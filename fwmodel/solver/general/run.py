@@ -1,17 +1,18 @@
 """A whole solve over a general set."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.model import Model
-from fwmodel.oracles.general.libraries import libraries_for
+from fwmodel.oracles.general.libraries import SPARSE_COLUMN, libraries_for
 from fwmodel.oracles.general.sets import Finding, GeneralSet
 from fwmodel.solver.certificate import Linearization
 from fwmodel.solver.correctors.base import Corrector
+from fwmodel.solver.general.balancing import cone_balancing
 from fwmodel.solver.general.oracle import LibraryOracle, Proposal
 from fwmodel.solver.general.scaling import equilibrated, least_squares_move, unscaled, whitened
 from fwmodel.solver.loop import minimize
@@ -37,8 +38,9 @@ def solve_general(
     model: Model, tol: float, monitor: Monitor, check: GeneralCheck, is_last: bool, doubts_feasibility: bool
 ) -> None:
     """Proposes endings until `check` takes one. Unless `is_last`, only the likeliest scaling is tried."""
-    for oracle, start in _attempts(model, tol):
-        solve = _Attempt(oracle, tol, monitor, check)
+    answers: list[Array] = []
+    for oracle, start in _attempts(model, tol, answers):
+        solve = _Attempt(oracle, tol, monitor, check, answers)
         if (
             monitor.must_stop()
             or (doubts_feasibility and solve.finds_empty(start))
@@ -49,19 +51,28 @@ def solve_general(
         doubts_feasibility = False
 
 
-def _attempts(model: Model, tol: float) -> Iterator[tuple[LibraryOracle, Point]]:
-    """The oracles to try, the likeliest first, each with the point around which it starts."""
+def _attempts(model: Model, tol: float, answers: list[Array]) -> Iterator[tuple[LibraryOracle, Point]]:
+    """The oracles to try, the likeliest first, each with the point around which it starts.
+
+    `answers` fills up with the points that the check has rejected.
+    """
     (region,) = model.blocks.blocks
     assert isinstance(region, GeneralSet)
     origin = Objective(model.smooth, model.blocks).at(np.zeros(region.size))
     if not (origin.value < np.inf and np.isfinite(origin.gradient).all()):
         return
-    libraries = libraries_for(region.cones.is_polyhedral, max(region.cones.semidefinite, default=0))
+    is_sparse_and_linear = not model.smooth.terms and region.matrix.nnz <= SPARSE_COLUMN * region.size
+    libraries = libraries_for(
+        region.cones.is_polyhedral, max(region.cones.semidefinite, default=0), is_sparse_and_linear
+    )
     scaling = equilibrated(origin, region)
     oracle = LibraryOracle(region, scaling, libraries[0], max(LIBRARY_ACCURACY * min(tol, 1e-6), 1e-14))
     for library in libraries:
         yield replace(oracle, library=library), origin
     oracle = replace(oracle, library=libraries[-1])
+    if answers and (balancing := cone_balancing(region, answers[-1])) is not None:
+        even = GeneralSet(balancing @ region.matrix, balancing @ region.offset, region.cones)
+        yield replace(oracle, region=even, scaling=equilibrated(origin, even), balancing=balancing), origin
     scaling = whitened(origin, region)
     centre = origin.objective.at(least_squares_move(origin, region, scaling))
     if centre.value < np.inf:
@@ -69,9 +80,13 @@ def _attempts(model: Model, tol: float) -> Iterator[tuple[LibraryOracle, Point]]
     yield replace(oracle, scaling=unscaled(origin, region), is_raw=True), origin
 
 
+@dataclass(frozen=True)
 class _Attempt:
-    def __init__(self, oracle: LibraryOracle, tol: float, monitor: Monitor, check: GeneralCheck) -> None:
-        self.oracle, self.tol, self.monitor, self.check = oracle, tol, monitor, check
+    oracle: LibraryOracle
+    tol: float
+    monitor: Monitor
+    check: GeneralCheck
+    answers: list[Array]
 
     def finds_empty(self, start: Point) -> bool:
         """Without f the program may be far smaller."""
@@ -95,6 +110,7 @@ class _Attempt:
                 or self.monitor.must_stop()
             ):
                 break
+            self.answers.append(point.x)
             proposal = replace(self.oracle, is_raw=False)(point, zoom * reach)
         return False
 
@@ -132,7 +148,7 @@ class _Attempt:
                 for kept in masks.values()
             )
         return proposal.finding == Finding.MINIMUM and check.accepts(
-            library, proposal.x, proposal.duals, proposal.slopes
+            library, proposal.x, self.oracle.in_model(proposal.duals), proposal.slopes
         )
 
     def _finds_point(self, start: Point) -> bool:
