@@ -182,3 +182,12 @@ def test_the_history_holds_what_the_callback_saw_across_rounds():
         problem, libraries=False, callback=lambda state: seen.append((state.value, state.gap))
     ).history
     assert len(seen) > 2 and seen == list(zip(history.value, history.gap))
+
+
+def test_a_scalar_limits_dual_has_cvxpys_shape_and_serves_as_a_number():
+    x = cp.Variable(2)
+    limit = cp.sum_squares(x) <= 1
+    fw.solve(cp.Problem(cp.Maximize(3 * x[0] + 4 * x[1]), [limit]))
+    dual = limit.dual_value
+    assert dual.shape == (1,) and float(2 * dual) == pytest.approx(5, rel=1e-3)
+    assert f"{dual:.1f}" == "2.5" and round(dual, 1) == 2.5

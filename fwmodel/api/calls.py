@@ -213,8 +213,8 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
             is_small = weights.size * decision.outcome.x.size <= MOST_LISTED_ENTRIES
             result = replace(result, vertices=list(vertices) if is_small else vertices, weights=weights)
         duals = []
-        if decision.graph and decision.values is not None and decision.pulls is not None:
-            duals = canonical.read_duals(decision.graph, decision.values, decision.pulls)
+        if decision.graph and decision.values is not None and decision.duals is not None:
+            duals = canonical.read_duals(decision.graph, decision.values, decision.duals)
         result = replace(result, solve_time=time.perf_counter() - started)
         write_back(problem, result, variables, duals, compile_time)
     finally:

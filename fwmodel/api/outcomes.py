@@ -74,10 +74,10 @@ def _message(
 
 def _clash(decision: Decision) -> str:
     """Names the constraints that the certificate prices."""
-    graph, pulls = decision.graph, decision.pulls
-    assert graph and pulls is not None
+    graph, duals = decision.graph, decision.duals
+    assert graph and duals is not None
     slots = np.concatenate([np.zeros(0, dtype=int), *(part.slots for part in graph.conditions)])
-    labels = graph.labels_of(priced) if (priced := slots[pulls[slots] != 0]).size else []
+    labels = graph.labels_of(priced) if (priced := slots[duals[slots] != 0]).size else []
     stated = [label for label in labels if isinstance(getattr(label, "source", None), cp.Constraint)]
     names = list(dict.fromkeys(map(str, stated or labels)))
     if not names:

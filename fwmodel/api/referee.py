@@ -30,7 +30,7 @@ class Decision:
     status: str = ""
     graph: Graph | None = None
     values: Array | None = None
-    pulls: Array | None = None
+    duals: Array | None = None
     verdict: Verdict | None = None
     ray: Array | None = None
     outcome: Outcome | None = None
@@ -60,12 +60,12 @@ class Referee:
         if verdict.is_optimal or best is None or self._distance(verdict) <= self._distance(best):
             status = cp.OPTIMAL if verdict.is_optimal else ""
             self.decision = Decision(
-                status, question.graph, candidate.values, verdict.pulls, verdict, None, outcome, library
+                status, question.graph, candidate.values, verdict.duals, verdict, None, outcome, library
             )
         return verdict
 
-    def offer_farkas(self, question: Question, values: Array, pulls: Array, library: str | None) -> bool:
-        if (certificate := check_infeasibility(question, values, pulls)) is not None:
+    def offer_farkas(self, question: Question, values: Array, duals: Array, library: str | None) -> bool:
+        if (certificate := check_infeasibility(question, values, duals)) is not None:
             self.decision = Decision(cp.INFEASIBLE, question.graph, values, certificate, library=library)
         return certificate is not None
 
@@ -107,8 +107,8 @@ class ModelCheck:
         try:
             return self._accepts(outcome)
         except OutOfTime:  # The duals and the bound need an oracle. The point is still worth returning.
-            pulls = np.append(1.0, np.zeros(self.canonical.lowered.graph.slot_count - 1))
-            candidate = Candidate(self.canonical.columns(outcome.x), pulls, np.inf)
+            duals = np.append(1.0, np.zeros(self.canonical.lowered.graph.slot_count - 1))
+            candidate = Candidate(self.canonical.columns(outcome.x), duals, np.inf)
             self.referee.offer_point(self.question, candidate, outcome, self._library)
             raise
 
@@ -125,7 +125,7 @@ class ModelCheck:
         allowed = None if outcome.allowed is None else wrapper.gap(outcome.value, outcome.allowed)
         candidate = Candidate(
             values,
-            pulls_of(self.canonical, outcome, values),
+            duals_of(self.canonical, outcome, values),
             wrapper.gap(outcome.value, outcome.gap),
             allowed,
             tangents,
@@ -162,13 +162,13 @@ class SideCheck:
         values = self.side.columns(outcome.x)
         if self.referee.offer_feasible(self.question, values, None):
             return True
-        pulls = pulls_of(self.side, outcome, values, needs_all=True)
+        duals = duals_of(self.side, outcome, values, needs_all=True)
         for graph in (self.side.statement, self.graph):
-            balance(graph, values, pulls)
+            balance(graph, values, duals)
         is_feasible = outcome.value <= (1e-6 * self.question.tol) ** 2
         return is_feasible or any(
             self.referee.offer_farkas(self.question, values, purified, None)
-            for purified in _without_noise(self.question.graph, pulls / (np.abs(pulls[1:]).max() or 1.0))
+            for purified in _without_noise(self.question.graph, duals / (np.abs(duals[1:]).max() or 1.0))
         )
 
     def accepts_ray(self, x: Array, direction: Array) -> bool:
@@ -188,7 +188,7 @@ class GeneralSetCheck:
     monitor: Monitor
 
     def accepts(self, library: str, x: Array, duals: Array, slopes: list[Array]) -> bool:
-        candidate = Candidate(self._values(x), self.program.pulls(duals, slopes))
+        candidate = Candidate(self._values(x), self.program.duals(duals, slopes))
         verdict = self.referee.offer_point(self.question, candidate, None, library)
         for level in SNAP_LEVELS if verdict and verdict.violation > self.question.tol else ():
             snapped = replace(candidate, values=self._snapped(candidate.values, level))
@@ -205,7 +205,7 @@ class GeneralSetCheck:
 
     def accepts_farkas(self, library: str, x: Array, duals: Array) -> bool:
         return self.referee.offer_farkas(
-            self.question, self._values(x), self.program.pulls(duals, []), library
+            self.question, self._values(x), self.program.duals(duals, []), library
         )
 
     def accepts_ray(self, library: str, x: Array, direction: Array) -> bool:
@@ -225,18 +225,18 @@ class GeneralSetCheck:
         return np.minimum(np.maximum(self.program.values(x), lower), upper)
 
 
-def pulls_of(canonical: Canonical, outcome: Outcome, values: Array, needs_all: bool = False) -> Array:
+def duals_of(canonical: Canonical, outcome: Outcome, values: Array, needs_all: bool = False) -> Array:
     terms = outcome.point.objective.smooth.terms
-    slopes = {position: terms[position].pull(touch) for position, touch in outcome.touches.items()}
-    return canonical.pulls(values, outcome.forces(), outcome.multipliers, slopes, needs_all)
+    slopes = {position: terms[position].slopes(touch) for position, touch in outcome.touches.items()}
+    return canonical.duals(values, outcome.duals(), outcome.multipliers, slopes, needs_all)
 
 
-def _without_noise(graph: Graph, pulls: Array) -> Iterator[Array]:
+def _without_noise(graph: Graph, duals: Array) -> Iterator[Array]:
     """The duals, and then without more and more of those whose rows take no real part."""
-    yield pulls
-    sizes, ones = np.zeros(pulls.size), np.ones(graph.width)
+    yield duals
+    sizes, ones = np.zeros(duals.size), np.ones(graph.width)
     parts = [(part.form, part.slots) for part in graph.conditions]
     for form, slots in parts + [(node.argument, node.slots) for node in graph.nodes]:
-        sizes[slots] = np.abs(pulls[slots]) * np.sqrt(form.row_energy(ones))
+        sizes[slots] = np.abs(duals[slots]) * np.sqrt(form.row_energy(ones))
     for level in NOISE_LEVELS[1:]:
-        yield pulls * ((sizes == 0) | (sizes > level * sizes.max()))
+        yield duals * ((sizes == 0) | (sizes > level * sizes.max()))

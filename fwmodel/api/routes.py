@@ -27,7 +27,7 @@ from fwmodel.smooth.terms import Smooth
 from fwmodel.solver.correctors.choice import choose_corrector
 from fwmodel.solver.general.run import solve_general
 from fwmodel.solver.monitor import Monitor
-from fwmodel.solver.run import Method, solve_model
+from fwmodel.solver.run import Algorithm, solve_model
 from fwmodel.solver.settings import LAST_TRIES, SIDE_TOLERANCE
 from fwmodel.solver.steps import ParameterFree
 from fwmodel.verify.optimality import Question
@@ -107,7 +107,7 @@ class Solve:
             return
         model, best = self._reduced, self.referee.decision.outcome
         guess = best.x if best else canonical.guess() if options.warm_start else None
-        method = Method(self._rule, self.corrector, options.tol, options.gap_reduction, int(options.seed))
+        method = Algorithm(self._rule, self.corrector, options.tol, options.gap_reduction, int(options.seed))
         check = ModelCheck(
             self.referee, self.question, canonical, model, lambda: self._by_feasibility(always=True)
         )
@@ -153,7 +153,7 @@ class Solve:
             side, graph = self._side_problem(has_curved_rows)
             if side and side.assembly:
                 monitor = self.monitor.aside(side.model)
-                method = Method(
+                method = Algorithm(
                     ParameterFree(), choose_corrector("auto", side.model, monitor.is_late), SIDE_TOLERANCE
                 )
                 with suppress(SolverError):

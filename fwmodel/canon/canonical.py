@@ -17,7 +17,7 @@ from fwmodel.canon.lowering.sampling import CompletedUnknown
 from fwmodel.canon.lowering.walk import Lowered
 from fwmodel.canon.presolve.roots import roots_as_norms
 from fwmodel.model import Model
-from fwmodel.oracles.base import Block, Forces
+from fwmodel.oracles.base import Block, BlockDuals
 
 
 @dataclass(frozen=True)
@@ -100,42 +100,42 @@ class Canonical:
         changes = self.lowered.centring.undone(changes) if self.lowered.centring else changes
         return {unknown.variable: unknown.read_direction(changes) for unknown in self.lowered.unknowns}
 
-    def read_duals(self, graph: Graph, values: Array, pulls: Array) -> list[tuple[Any, Any]]:
-        """Each constraint with its dual value, from the pulls on a statement."""
-        balance(graph, values, pulls := pulls.copy())
-        return [(constraint, read_dual(pulls)) for constraint, read_dual in self.lowered.duals]
+    def read_duals(self, graph: Graph, values: Array, duals: Array) -> list[tuple[Any, Any]]:
+        """Each constraint with its dual value, from the duals on a statement."""
+        balance(graph, values, duals := duals.copy())
+        return [(constraint, read_dual(duals)) for constraint, read_dual in self.lowered.duals]
 
-    def pulls(
+    def duals(
         self,
         values: Array,
-        forces: Forces,
+        block_duals: BlockDuals,
         multipliers: Sequence[Array],
         slopes: dict[int, Array],
         needs_all: bool,
     ) -> Array:
-        """The pulls on the statement. `slopes` are those of f's terms, by position, that are not gradients.
+        """The duals on the statement. `slopes` are those of f's terms, by position, that are not gradients.
 
         The check takes the objective's gradients itself, so only a pass or `needs_all` asks for them.
         """
         assert self.assembly
         graph, values = self.lowered.graph, values.copy()
-        by_column = dict.fromkeys(forces, filled(graph.width, np.float64(0)))
-        for role, force in forces.items():
-            if force.any():
+        by_column = dict.fromkeys(block_duals, filled(graph.width, np.float64(0)))
+        for role, block_dual in block_duals.items():
+            if block_dual.any():
                 by_column[role] = np.zeros(graph.width)
-                by_column[role][self.assembly.order] = force
-        pulls = np.zeros(graph.slot_count)
-        pulls[0] = 1.0
+                by_column[role][self.assembly.order] = block_dual
+        duals = np.zeros(graph.slot_count)
+        duals[0] = 1.0
         for read in self.assembly.readers:
-            read(by_column, values, pulls)
+            read(by_column, values, duals)
         for report, multiplier in zip(self.assembly.reports, multipliers):
-            report(multiplier, values, pulls)
+            report(multiplier, values, duals)
         if needs_all or graph.undos or graph.curved_conditions():
-            self._pull_through_nodes(values, pulls)
+            self._chain_through_nodes(values, duals)
         for position, slope in slopes.items():
-            pulls[self.assembly.term_slots[position]] = slope
-        balance(graph, values, pulls)
-        return pulls
+            duals[self.assembly.term_slots[position]] = slope
+        balance(graph, values, duals)
+        return duals
 
     @cached_property
     def _bounds(self) -> Ranges:
@@ -159,25 +159,25 @@ class Canonical:
                 undo.restore(values)
         return values
 
-    def _pull_through_nodes(self, values: Array, pulls: Array) -> None:
-        """Kinks got their pulls from the solver. Smooth nodes get theirs by the chain rule."""
+    def _chain_through_nodes(self, values: Array, duals: Array) -> None:
+        """Kinks got their duals from the solver. Smooth nodes get theirs by the chain rule."""
         graph = self.lowered.graph
         for node in graph.descendants(*(node.argument for node in graph.nodes)):
             node.evaluate(values)
         weights = np.zeros(graph.width)
-        graph.objective.pull_back(pulls[:1], weights)
+        graph.objective.pull_back(duals[:1], weights)
         for condition in graph.conditions:
             if graph.has_nodes(condition.form):
-                condition.form.pull_back(pulls[condition.slots], weights)
+                condition.form.pull_back(duals[condition.slots], weights)
         for node in reversed(graph.nodes):
             if not isinstance(node.function, Kinked):
-                pulls[node.slots] = node.pull(values, weights[node.columns])
+                duals[node.slots] = node.slopes(values, weights[node.columns])
                 if graph.has_nodes(node.argument):
-                    node.argument.pull_back(pulls[node.slots], weights)
+                    node.argument.pull_back(duals[node.slots], weights)
 
 
-def balance(graph: Graph, values: Array, pulls: Array) -> None:
-    """Undo the graph's passes on the pulls."""
+def balance(graph: Graph, values: Array, duals: Array) -> None:
+    """Undo the graph's passes on the duals."""
     for undo in reversed(graph.undos):
         if undo.balance:
-            undo.balance(values, pulls)
+            undo.balance(values, duals)

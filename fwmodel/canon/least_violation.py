@@ -15,7 +15,7 @@ MARGIN = 1e-6
 
 
 def least_violation(statement: Graph, has_curved_rows: bool) -> Graph:
-    """It shares the statement's columns, and its undos leave their pulls in the statement's slots."""
+    """It shares the statement's columns, and its undos leave their duals in the statement's slots."""
     graph = statement.copy()
     graph.conditions, graph.undos, squares = [], [], [Form(np.zeros(1))]
 
@@ -35,7 +35,7 @@ def least_violation(statement: Graph, has_curved_rows: bool) -> Graph:
 
     for condition in statement.conditions:
         if has_curved_rows or not statement.has_nodes(condition.form):
-            graph.pass_pulls(penalize(condition.form, condition.cone, condition.layout), condition.slots)
+            graph.pass_duals(penalize(condition.form, condition.cone, condition.layout), condition.slots)
     for node in statement.nodes:
         edge, domain = edge_of(node), domain_of(node)
         if not (edge and domain) or (statement.has_nodes(domain.form) and not has_curved_rows):
@@ -55,7 +55,7 @@ def least_violation(statement: Graph, has_curved_rows: bool) -> Graph:
 
 
 def _pass_back(graph: Graph, new: Index, own: Index, layout: Symmetric | None) -> None:
-    def balance(values: Array, pulls: Array) -> None:
-        pulls[own] += layout.unpack(pulls[new]).ravel() if layout else -pulls[new]
+    def balance(values: Array, duals: Array) -> None:
+        duals[own] += layout.unpack(duals[new]).ravel() if layout else -duals[new]
 
     graph.undos.append(Undo(balance=balance))

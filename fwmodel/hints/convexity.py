@@ -107,11 +107,11 @@ def _of_ball(ball: Block, points: list[tuple[Array, Array]]) -> Growth:
     q, rho, shape = ball.q, max(2.0, float(ball.q)), ball.radii.shape
     kappa = 0.0
     if points:
-        pulls = np.array([row_norms(slope.reshape(shape) * ball.radii, q / (q - 1)) for _, slope in points])
+        slopes = np.array([row_norms(slope.reshape(shape) * ball.radii, q / (q - 1)) for _, slope in points])
         reach = row_norms((points[-1][0].reshape(shape) - ball.centre) / ball.radii, q)
-        if reach.min() > 1 - 1e-6 and (pulls.min(axis=0) > 1e-6 * pulls.max(axis=0)).all():
+        if reach.min() > 1 - 1e-6 and (slopes.min(axis=0) > 1e-6 * slopes.max(axis=0)).all():
             modulus = q - 1 if q <= 2 else 2 ** (2 - q) * ball.size ** (1 - q / 2)
-            kappa = float(modulus * (pulls.min(axis=0) / ball.radii.max(axis=1) ** rho).min())
+            kappa = float(modulus * (slopes.min(axis=0) / ball.radii.max(axis=1) ** rho).min())
     return Growth(rho, kappa, min(float(q), 2.0) if shape[0] == 1 else 2.0, False)
 
 
@@ -126,15 +126,15 @@ def _descent(model: Model, region: Region, seed: int) -> list[tuple[Array, Array
     if not points:
         return []
     x, gradient = points[-1]
-    stiffness = length(gradient) / (length(x - points[0][0]) or 1.0) or 1.0
+    lipschitz = length(gradient) / (length(x - points[0][0]) or 1.0) or 1.0
     for _ in range(DESCENT_STEPS):
-        moved = blocks.prox(gradient, x, stiffness * unit).point
+        moved = blocks.prox(gradient, x, lipschitz * unit).point
         if length(moved - x) <= 1e-9 * length(x):
             break
         slope = gradient_at(smooth, moved)
-        if (slope - gradient) @ (moved - x) <= stiffness * unit @ (moved - x) ** 2:
-            x, gradient, stiffness = moved, slope, stiffness / 2
+        if (slope - gradient) @ (moved - x) <= lipschitz * unit @ (moved - x) ** 2:
+            x, gradient, lipschitz = moved, slope, lipschitz / 2
             points.append((x, gradient))
         else:
-            stiffness *= 3
+            lipschitz *= 3
     return points

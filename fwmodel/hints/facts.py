@@ -25,7 +25,9 @@ class Fact(NamedTuple):
 
 
 def has_constant_hessian(function: Function) -> bool:
-    return function == elementwise.SQUARE or isinstance(function, Quadratic | grouped.Product | MatrixProduct)
+    return function == elementwise.SQUARE or isinstance(
+        function, Quadratic | grouped.PairProduct | MatrixProduct
+    )
 
 
 def fact_of(function: Function, ranges: Ranges) -> Fact | None:

@@ -17,7 +17,7 @@ SAFETY = 2.0
 def gradient_at(smooth: Smooth, x: Array) -> Array:
     """NaN outside f's domain."""
     images = smooth.images(x)
-    return smooth.gradient(smooth.pulls(images)) if smooth.value(x, images) < np.inf else np.nan * x
+    return smooth.gradient(smooth.slopes(images)) if smooth.value(x, images) < np.inf else np.nan * x
 
 
 def vertices_of(region: Region, rng: np.random.Generator) -> list[Array]:

@@ -102,18 +102,18 @@ def gram_triangle(tall: Tall) -> Array | None:
 def by_triangle(tall: Tall, offset: Array, triangle: Array) -> Compressed:
     """Expands about the least-squares solution, so that a near-exact fit keeps its small residual."""
 
-    def whitened(pull: Array) -> Array:
-        return solve_triangular(triangle, pull, trans="T", check_finite=False)
+    def whitened(slope: Array) -> Array:
+        return solve_triangular(triangle, slope, trans="T", check_finite=False)
 
-    pull = sum((block.T @ offset[rows] for rows, block in tall.blocks()), np.zeros(()))
-    centre = -solve_triangular(triangle, whitened(pull), check_finite=False)
-    pull, squares = np.zeros(centre.shape), 0.0
+    slope = sum((block.T @ offset[rows] for rows, block in tall.blocks()), np.zeros(()))
+    centre = -solve_triangular(triangle, whitened(slope), check_finite=False)
+    slope, squares = np.zeros(centre.shape), 0.0
     for rows, block in tall.blocks():
         residual = block @ centre
         residual += offset[rows]
-        pull += block.T @ residual
+        slope += block.T @ residual
         squares += float(np.vdot(residual, residual))
-    correction = whitened(pull)
+    correction = whitened(slope)
     rest = float(np.maximum(squares - np.vdot(correction, correction), 0.0))
     return Compressed(triangle, correction - triangle @ centre, rest)
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fwmodel.arrays import EPSILON, Array, row_norms, row_sums
-from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient
+from fwmodel.oracles.base import Block, BlockDuals, Face, Proximal, Role, subgradient
 from fwmodel.oracles.budget import face_along
 from fwmodel.oracles.penalties import Kink, PowerPenalty, Ridge, power_root
 from fwmodel.oracles.search import Trial, find_multiplier, find_multipliers
@@ -94,7 +94,7 @@ class Ball(Block):
             response = self._penalized(multipliers).response(point, metric)
             return face_along(response, self._normals(point) * (multipliers > 0)[:, None])
 
-        def forces() -> Forces:
+        def duals() -> BlockDuals:
             total = subgradient(cost, anchor, metric, point)
             if self.q == 1:
                 parts = self._penalized(multipliers).split(total, point)
@@ -108,12 +108,12 @@ class Ball(Block):
                 ball = np.where(steep.ravel(), rest, ball)
             return {Role.SET: ball, **parts}
 
-        return Proximal(point, face, forces)
+        return Proximal(point, face, duals)
 
     def _project(self, cost: Array, anchor: Array, metric: Array) -> tuple[Array, Array] | None:
         """The quick ways for a ball without penalties. None leaves the case to the general search."""
         target, count = anchor - cost / metric, len(self.radii)
-        unit, stiffness = self._unit(target), metric.reshape(self.radii.shape) * self._squared_radii
+        unit, curvatures = self._unit(target), metric.reshape(self.radii.shape) * self._squared_radii
         if self._signs is not None and self.q in (1, 2):
             unit = self._allowed(unit)
             norms = row_sums(np.abs(unit)) if self.q == 1 else np.sqrt(row_sums(unit * unit))
@@ -121,31 +121,31 @@ class Ball(Block):
             if largest <= 1:
                 return np.minimum(np.maximum(target, self.base.lower), self.base.upper), np.zeros(count)
             if self.q == 1:
-                if not (found := shrink(np.abs(unit), 1 / stiffness, np.minimum(norms, 1.0), norms > 1)):
+                if not (found := shrink(np.abs(unit), 1 / curvatures, np.minimum(norms, 1.0), norms > 1)):
                     return None
                 return self._placed(np.copysign(found[0], unit)), found[1]
-            if self.q == 2 and largest < np.inf and (stiffness == stiffness[:, :1]).all():
+            if self.q == 2 and largest < np.inf and (curvatures == curvatures[:, :1]).all():
                 norms = np.maximum(norms, 1.0)
-                return self._placed(unit / norms[:, None]), (norms - 1) * stiffness[:, 0]
+                return self._placed(unit / norms[:, None]), (norms - 1) * curvatures[:, 0]
         if count > 1 or self.q == 1:
             return None
         # This is the multiplier if the anchor is the answer, as it nearly is late in a solve.
         hint = cost.dot(self.centre[0] - anchor)
-        return self._project_one(target, unit[0], stiffness[0], hint)
+        return self._project_one(target, unit[0], curvatures[0], hint)
 
     def _project_one(
-        self, target: Array, unit: Array, stiffness: Array, hint: float
+        self, target: Array, unit: Array, curvatures: Array, hint: float
     ) -> tuple[Array, Array] | None:
         q, sizes, is_cut = self.q, np.abs(unit), not self.base.is_plain
-        force = sizes * stiffness
+        dual = sizes * curvatures
         if is_cut:
             lower, upper = self._unit_box
 
         def evaluate(multiplier: float) -> tuple[Array, float, float]:
             root = (
-                force / (stiffness + multiplier)
+                dual / (curvatures + multiplier)
                 if q == 2
-                else power_root(stiffness, multiplier, q - 1, force)
+                else power_root(curvatures, multiplier, q - 1, dual)
             )
             point = free = np.copysign(root, unit)
             if is_cut:
@@ -156,7 +156,7 @@ class Ball(Block):
             if abs(power - 1) <= 8 * q * EPSILON:
                 return point, 0.0, 0.0
             bend = multiplier if q == 2 else np.fmax(multiplier * (q - 1) * normal / root, 0.0)
-            moves = normal / (stiffness + bend)
+            moves = normal / (curvatures + bend)
             rate = normal.dot(moves * (point == free) if is_cut else moves)
             # Newton on norm^(1 − q), which is nearly linear in the multiplier.
             return point, power - 1, power * (power ** (1 - 1 / q) - 1) / ((q - 1) * rate)
@@ -166,7 +166,7 @@ class Ball(Block):
         norm = (reach**q).sum() ** (1 / q)
         if norm <= 1:
             return nearest, np.zeros(1)
-        radial = force.dot(reach) * (norm - 1) / norm**2
+        radial = dual.dot(reach) * (norm - 1) / norm**2
         guess = hint if radial / 4 < hint < 4 * radial else radial
         if not (0 < guess < np.inf and (found := find_multiplier(evaluate, guess, lambda: guess, least=0.0))):
             return None
@@ -197,13 +197,13 @@ class Ball(Block):
             lift = norms - 1 if self.q == 1 else norms**self.q * (norms ** (self.q - 1) - 1) / (self.q - 1)
             return Trial(points.reshape(shape), np.where(solved, 0.0, norms - 1), lift / rate)
 
-        force = np.abs(cost + metric * (self.centre.ravel() - anchor)).reshape(shape) * self.radii
-        spread = row_norms(force, np.inf if self.q == 1 else self.q / (self.q - 1))
-        stiffness = metric.reshape(shape) * self.radii**2
+        dual = np.abs(cost + metric * (self.centre.ravel() - anchor)).reshape(shape) * self.radii
+        spread = row_norms(dual, np.inf if self.q == 1 else self.q / (self.q - 1))
+        curvatures = metric.reshape(shape) * self.radii**2
         if self.q == 1 and metric.all():
-            guess = threshold(force / stiffness, 1 / stiffness, np.ones(len(force)))
+            guess = threshold(dual / curvatures, 1 / curvatures, np.ones(len(dual)))
         else:
-            guess = spread - stiffness.min(axis=1) * shape[1] ** max(1 - 2 / self.q, 0)
+            guess = spread - curvatures.min(axis=1) * shape[1] ** max(1 - 2 / self.q, 0)
         guess = np.where(binding, np.where(guess > 0, guess, np.where(spread > 0, spread / 2, 1.0)), 0.0)
         points, multipliers = find_multipliers(evaluate, guess, lambda: spread, least=0.0)
         return np.clip(points.ravel(), *self.base.extent()), multipliers

@@ -20,7 +20,7 @@ class Role(Enum):
     PENALTY = auto()
 
 
-Forces = dict[Role, Array]
+BlockDuals = dict[Role, Array]
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Proximal:
 
     point: Array
     face: Callable[[], Face]
-    forces: Callable[[], Forces]
+    duals: Callable[[], BlockDuals]
 
 
 class Block(ABC):

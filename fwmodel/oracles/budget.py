@@ -8,7 +8,7 @@ import numpy as np
 
 from fwmodel.arrays import EPSILON, Array, compact, is_uniform, row_sums
 from fwmodel.linear import DiagonalPlusRankOnes, RankOnes
-from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient
+from fwmodel.oracles.base import Block, BlockDuals, Face, Proximal, Role, subgradient
 from fwmodel.oracles.penalties import Entropy
 from fwmodel.oracles.search import Trial, find_multiplier, find_multipliers
 from fwmodel.oracles.separable import Separable
@@ -80,12 +80,12 @@ class Budget(Block):
             active = (multipliers != 0) | (self.least == self.most)
             return face_along(self.base.response(point, metric), self.rows * active[:, None])
 
-        def forces() -> Forces:
+        def duals() -> BlockDuals:
             budget = (multipliers[:, None] * self.rows).ravel()
             rest = subgradient(cost, anchor, metric, point) - budget
             return {Role.BUDGET: budget, **self.base.split(rest, point)}
 
-        return Proximal(point, face, forces)
+        return Proximal(point, face, duals)
 
     def _project(self, target: Array, metric: Array) -> tuple[Array, Array] | None:
         """The closed form for simplices. None leaves the case to the search."""
@@ -353,9 +353,9 @@ def face_along(response: Array, normals: Array) -> Face:
     """The face whose entries answer by `response`, but keep level along each row of `normals`."""
     index = np.flatnonzero(response)
     moves = response.reshape(normals.shape) * normals
-    stiffness = row_sums(moves * normals)
+    curvatures = row_sums(moves * normals)
     counts = np.bincount(index // normals.shape[1], minlength=len(normals))
-    gains = np.where(stiffness > 1e-290, -1 / stiffness, 0.0)
+    gains = np.where(curvatures > 1e-290, -1 / curvatures, 0.0)
     bend = RankOnes(moves.take(index), counts[counts > 0], gains[counts > 0])
     return Face(index, DiagonalPlusRankOnes(response[index], [bend]))
 

@@ -90,9 +90,9 @@ class PolyhedralCell(NamedTuple):
         return np.bincount(self.row + 1, values, self.least.size + 1)[1:]
 
     def balancing_push(self, slope: Array, weights: Array) -> Array:
-        """The force of the rows that best cancels `slope`, by least squares with these weights."""
-        pulled = self.normal * weights
-        multipliers = -self.row_sums(pulled * slope) / self.row_sums(pulled * self.normal)
+        """The dual of the rows that best cancels `slope`, by least squares with these weights."""
+        weighted = self.normal * weights
+        multipliers = -self.row_sums(weighted * slope) / self.row_sums(weighted * self.normal)
         return self.normal * np.append(multipliers, 0.0)[self.row]
 
     def placed(self, x: Array, move: Array, weights: Array) -> Array | None:

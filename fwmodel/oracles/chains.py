@@ -7,7 +7,7 @@ import numpy as np
 
 from fwmodel.arrays import Array, Index, Mask
 from fwmodel.linear import DiagonalPlusRankOnes, RankOnes
-from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role
+from fwmodel.oracles.base import Block, BlockDuals, Face, Proximal, Role
 from fwmodel.oracles.pooling import pooled, runs_of
 from fwmodel.oracles.separable import Separable
 
@@ -103,21 +103,21 @@ class Chains(Block):
             pools = RankOnes(np.ones(index.size), counts, 1 / np.add.reduceat(metric[index], starts))
             return Face(index, DiagonalPlusRankOnes(np.zeros(index.size), [pools]))
 
-        def forces() -> Forces:
+        def duals() -> BlockDuals:
             parts = plain.split(metric * (levels - point), point)
             at_ends = self._at_ends(parts[Role.BOUNDS])
             links = metric * (target - levels) + parts[Role.BOUNDS] - at_ends
             return {Role.PENALTY: parts[Role.PENALTY], Role.BOUNDS: at_ends, Role.SET: links}
 
-        return Proximal(point, face, forces)
+        return Proximal(point, face, duals)
 
-    def _at_ends(self, force: Array) -> Array:
+    def _at_ends(self, dual: Array) -> Array:
         """A rising chain needs its lower bound only at its first entry, and its upper only at its last."""
         starts, counts = self._runs
         rises = np.logical_and.reduceat((self.down == np.inf) | self._is_last, starts)
-        moved = np.where(rises.repeat(counts), 0.0, force)
-        moved[starts] += rises * np.add.reduceat(np.minimum(force, 0.0), starts)
-        moved[starts + counts - 1] += rises * np.add.reduceat(np.maximum(force, 0.0), starts)
+        moved = np.where(rises.repeat(counts), 0.0, dual)
+        moved[starts] += rises * np.add.reduceat(np.minimum(dual, 0.0), starts)
+        moved[starts + counts - 1] += rises * np.add.reduceat(np.maximum(dual, 0.0), starts)
         return moved
 
     @cached_property

@@ -46,7 +46,7 @@ class Epigraph(Block):
         def face() -> Face:
             face = inner.face()
             ease = np.concatenate([[1 / metric[0]], np.full(face.index.size, 1 / weight)])
-            normal = np.concatenate([[-1.0], inner.forces()[Role.PENALTY][face.index]])
+            normal = np.concatenate([[-1.0], inner.duals()[Role.PENALTY][face.index]])
 
             def loose(vectors: Array) -> Array:
                 return scale_rows(ease, np.concatenate([vectors[:1], face.response.apply(vectors[1:])]))
@@ -66,7 +66,7 @@ class Epigraph(Block):
         low, high, rise = 0.0, overshoot, overshoot
         for _ in range(60):
             inner = self.penalty.prox(np.zeros(rest.size), rest, metric[1:] / (metric[0] * rise))
-            slopes, face = inner.forces()[Role.PENALTY], inner.face()
+            slopes, face = inner.duals()[Role.PENALTY], inner.face()
             # The penalty is homogeneous, so its value is its slope times the point.
             excess = float(slopes @ inner.point) - height - rise
             if abs(excess) <= 16 * EPSILON * (float(np.abs(slopes) @ np.abs(rest)) + abs(height) + rise):

@@ -52,9 +52,9 @@ class PowerPenalty:
     def curvature(self, shifted: Array) -> Array:
         return self.weights * self.p * (self.p - 1) * np.abs(shifted) ** (self.p - 2)
 
-    def balance(self, force: Array, stiffness: Array) -> Array:
-        """The u with stiffness·u + slope(u) = force."""
-        return np.copysign(power_root(stiffness, self.weights * self.p, self.p - 1, np.abs(force)), force)
+    def balance(self, dual: Array, curvatures: Array) -> Array:
+        """The u with curvatures·u + slope(u) = dual."""
+        return np.copysign(power_root(curvatures, self.weights * self.p, self.p - 1, np.abs(dual)), dual)
 
 
 @dataclass(frozen=True)
@@ -77,11 +77,11 @@ class Entropy:
     def curvature(self, shifted: Array) -> Array:
         return self.weights / shifted
 
-    def balance(self, force: Array, stiffness: Array) -> Array:
-        """The u with stiffness·u + slope(u) = force."""
-        exponent, ratio = force / self.weights - 1, stiffness / self.weights
+    def balance(self, dual: Array, curvatures: Array) -> Array:
+        """The u with curvatures·u + slope(u) = dual."""
+        exponent, ratio = dual / self.weights - 1, curvatures / self.weights
         root = np.exp(np.minimum(exponent, 300.0))
-        if not stiffness.any():
+        if not curvatures.any():
             return root
         load = ratio * root
         root /= 1 + load

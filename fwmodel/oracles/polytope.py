@@ -35,8 +35,8 @@ class Vertex(NamedTuple):
     """A minimizer, with multipliers such that cost + matrixᵀ·row_forces + bound_forces = 0."""
 
     point: Array
-    row_forces: Array
-    bound_forces: Array
+    row_duals: Array
+    bound_duals: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +89,8 @@ class Polytope(Block):
         scaled_cost[: self.size] = cost * program.column_scale[: self.size]
         point, duals = program.minimize(scaled_cost)
         point = np.clip(point[: self.size] * program.column_scale[: self.size], *self.extent())
-        row_forces = -duals * program.row_scale
-        return Vertex(point, row_forces, -cost - (row_forces @ self.matrix)[: self.size])
+        row_duals = -duals * program.row_scale
+        return Vertex(point, row_duals, -cost - (row_duals @ self.matrix)[: self.size])
 
     @cached_property
     def _program(self) -> "LinearProgram":

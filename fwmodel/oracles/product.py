@@ -6,7 +6,7 @@ import numpy as np
 
 from fwmodel.arrays import Array, compact
 from fwmodel.linear import BlockDiagonal
-from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role
+from fwmodel.oracles.base import Block, BlockDuals, Face, Proximal, Role
 
 
 class Product(Block):
@@ -71,14 +71,14 @@ class Product(Block):
             index = np.concatenate([face.index + where.start for face, where in zip(faces, self.slices)])
             return Face(index, BlockDiagonal([face.response for face in faces]))
 
-        def forces() -> Forces:
+        def duals() -> BlockDuals:
             joined = {role: np.zeros(self.size) for role in Role}
             for part, where in zip(parts, self.slices):
-                for role, force in part.forces().items():
-                    joined[role][where] = force
+                for role, dual in part.duals().items():
+                    joined[role][where] = dual
             return joined
 
-        return Proximal(np.concatenate([np.zeros(0)] + [part.point for part in parts]), face, forces)
+        return Proximal(np.concatenate([np.zeros(0)] + [part.point for part in parts]), face, duals)
 
     def tracker(self) -> Callable[[Array, Array, Array], Array]:
         trackers = {id(block): block.tracker() for block in self.blocks}

@@ -13,7 +13,7 @@ from scipy.optimize import isotonic_regression
 
 from fwmodel.arrays import EPSILON, Array, Index
 from fwmodel.linear import Implicit
-from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, uniform
+from fwmodel.oracles.base import Block, BlockDuals, Face, Proximal, Role, uniform
 from fwmodel.oracles.budget import Budget
 from fwmodel.oracles.pooling import runs_of
 from fwmodel.oracles.separable import Separable
@@ -76,9 +76,9 @@ class Ranked(Block):
             return -np.inf
         return level * min(1 - self.gauge(-cost), 0.0)
 
-    def gauge(self, force: Array) -> float:
-        """The least multiple of the weights whose partial sums are above the force's."""
-        return float((np.cumsum(self.sort(force)[0]) / np.cumsum(self.weights)).max())
+    def gauge(self, dual: Array) -> float:
+        """The least multiple of the weights whose partial sums are above the dual's."""
+        return float((np.cumsum(self.sort(dual)[0]) / np.cumsum(self.weights)).max())
 
     def minimize_linear(self, cost: Array) -> Array:
         gains, ranking = self.sort(-cost)
@@ -277,15 +277,15 @@ class Shrunk:
             response = Implicit((back.size, back.size), product, cost=2e5 + 100.0 * back.size)
             return Face(ranking.order[self.free][back], response)
 
-        def forces() -> Forces:
-            parts = self._held.forces()
+        def duals() -> BlockDuals:
+            parts = self._held.duals()
             parts.pop(Role.PENALTY)
             if self.penalty.by_size:  # What holds a magnitude at zero is the penalty's own kink.
                 parts[Role.BOUNDS] = np.maximum(parts[Role.BOUNDS], 0.0)
             parts[role] = self.targets - self.point - sum(parts.values())
-            return {name: metric * ranking.undo(force) for name, force in parts.items()}
+            return {name: metric * ranking.undo(dual) for name, dual in parts.items()}
 
-        return Proximal(ranking.undo(self.point), face, forces)
+        return Proximal(ranking.undo(self.point), face, duals)
 
 
 def _falling(values: Array) -> Array:

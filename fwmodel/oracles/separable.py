@@ -7,7 +7,7 @@ import numpy as np
 
 from fwmodel.arrays import Array, Mask
 from fwmodel.linear import DiagonalPlusRankOnes
-from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient
+from fwmodel.oracles.base import Block, BlockDuals, Face, Proximal, Role, subgradient
 from fwmodel.oracles.penalties import Entropy, Kink, PowerPenalty, Ridge
 
 
@@ -145,25 +145,25 @@ class Separable(Block):
             metric = metric + np.fmax(self.curved.curvature(point - self.curved.centre), 0.0)
         return np.fmax(moves / metric, 0.0)
 
-    def split(self, force: Array, point: Array) -> Forces:
+    def split(self, dual: Array, point: Array) -> BlockDuals:
         """Share a subgradient between the kink and the bounds, after the smooth penalties take theirs."""
-        force = self.without_smooth(force, point)
+        dual = self.without_smooth(dual, point)
         kink = np.zeros(self.size)
         if self.kink:
             least = np.where(point > self.kink.at, self.kink.up, -self.kink.down)
             most = np.where(point < self.kink.at, -self.kink.down, self.kink.up)
-            kink = np.clip(force, least, most)
+            kink = np.clip(dual, least, most)
         least, most = np.where(point <= self.lower, -np.inf, 0.0), np.where(point >= self.upper, np.inf, 0.0)
-        return {Role.PENALTY: kink, Role.BOUNDS: np.clip(force - kink, least, most)}
+        return {Role.PENALTY: kink, Role.BOUNDS: np.clip(dual - kink, least, most)}
 
-    def without_smooth(self, force: Array, point: Array) -> Array:
+    def without_smooth(self, dual: Array, point: Array) -> Array:
         """A subgradient less the slopes of the smooth penalties."""
         if self.ridge:
-            force = force - self.ridge.curvature * (point - self.ridge.centre)
+            dual = dual - self.ridge.curvature * (point - self.ridge.centre)
         if self.curved:
             slope = self.curved.slope(point - self.curved.centre)
-            force = np.where(np.isinf(slope), 0.0, force - np.nan_to_num(slope))
-        return force
+            dual = np.where(np.isinf(slope), 0.0, dual - np.nan_to_num(slope))
+        return dual
 
     @cached_property
     def _sides(self) -> tuple[bool, bool]:

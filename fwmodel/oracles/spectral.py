@@ -10,7 +10,7 @@ import numpy as np
 from fwmodel.arrays import Array
 from fwmodel.linear import DiagonalPlusRankOnes, Implicit, Placed
 from fwmodel.oracles.balls import Ball
-from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role, subgradient, uniform
+from fwmodel.oracles.base import Block, BlockDuals, Face, Proximal, Role, subgradient, uniform
 from fwmodel.oracles.budget import Budget
 from fwmodel.oracles.decompositions import SMALLEST_PARTIAL, Decomposition, Factors
 from fwmodel.oracles.krylov import SPARE, probes
@@ -136,14 +136,14 @@ class Spectral(Block):
             shape, work = (self.size, self.size), self.size * (20.0 + rank)
             return Face(np.arange(self.size), Implicit(shape, lambda vectors: response()(vectors), cost=work))
 
-        def forces() -> Forces:
+        def duals() -> BlockDuals:
             total, budget = subgradient(cost, anchor, metric, point), np.zeros(self.size)
             if isinstance(self.inner, Budget):
                 factors, inner = full()
-                budget = self.layout.pack(factors.rebuilt(inner.forces()[Role.BUDGET]))
+                budget = self.layout.pack(factors.rebuilt(inner.duals()[Role.BUDGET]))
             return {Role.BUDGET: budget, Role.SET: total - budget, Role.PENALTY: total}
 
-        return Proximal(point, face, forces)
+        return Proximal(point, face, duals)
 
     def tracker(self) -> Callable[[Array, Array, Array], Array]:
         """One step of a block eigensolver per call, from the last call's vectors, while the rank is low."""

@@ -72,7 +72,7 @@ class SquaredNorm(Block):
             bend = RankOnes(move, np.array([move.size]), np.array([gain]))
             return Face(face.index, DiagonalPlusRankOnes(face.response.entries, [*face.response.bends, bend]))
 
-        return Proximal(inner.point, face, inner.forces)
+        return Proximal(inner.point, face, inner.duals)
 
     def _norm(self, x: Array) -> float:
         return float(row_norms((self.scale * (x - self.centre))[None], self.p)[0])

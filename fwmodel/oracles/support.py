@@ -44,8 +44,10 @@ class Support(Block):
         dual = self.dual.prox(-target, np.zeros(self.size), 1 / metric)
         point = target - dual.point / metric
         if (np.abs(point) < 1e-3 * np.abs(target)).any():
-            # The point is also the force that holds `dual`, whose zeros and ties are free of cancellation.
-            point = sum((force for role, force in dual.forces().items() if role != Role.PENALTY), 0 * point)
+            # The point is also the multiplier of `dual`, whose zeros and ties are free of cancellation.
+            point = sum(
+                (block_dual for role, block_dual in dual.duals().items() if role != Role.PENALTY), 0 * point
+            )
 
         def face() -> Face:
             return Face(np.arange(self.size), complement(dual.face(), 1 / metric))

@@ -65,7 +65,7 @@ class Rescaled(Block):
         return Proximal(
             self._back(inner.point),
             face,
-            lambda: {role: self.scale * force for role, force in inner.forces().items()},
+            lambda: {role: self.scale * dual for role, dual in inner.duals().items()},
         )
 
     def _back(self, point: Array) -> Array:
@@ -112,5 +112,5 @@ class Rotated(Block):
         return Proximal(
             self.basis @ inner.point,
             face,
-            lambda: {role: self.basis @ force for role, force in inner.forces().items()},
+            lambda: {role: self.basis @ dual for role, dual in inner.duals().items()},
         )

@@ -10,7 +10,7 @@ from cvxpy.error import SolverError
 
 from fwmodel.arrays import Array, Index, scale_rows
 from fwmodel.linear import LinearMap
-from fwmodel.oracles.base import Block, Face, Forces, Proximal, Role
+from fwmodel.oracles.base import Block, BlockDuals, Face, Proximal, Role
 from fwmodel.oracles.marginals import LEAST_DAMPING, Balancing, Laplacian, Regularizer, shifted, sums_of
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.sifting import Sifting, feasible_marginals, northwest_corner
@@ -89,8 +89,8 @@ class Transport(Block):
         _, plan, multipliers = self._priced(cost)
         # The bounds already keep a sum from falling below zero, so they take that part.
         multipliers = np.where(self.least > 0, multipliers, np.maximum(multipliers, 0.0))
-        force = -shifted(cost.reshape(self._shape), multipliers).ravel()
-        return multipliers, np.minimum(self.base.without_smooth(force, plan.ravel()), 0.0)
+        dual = -shifted(cost.reshape(self._shape), multipliers).ravel()
+        return multipliers, np.minimum(self.base.without_smooth(dual, plan.ravel()), 0.0)
 
     def prox(self, cost: Array, anchor: Array, metric: Array) -> Proximal:
         solved = self._balanced("prox", cost - metric * anchor, metric)
@@ -102,12 +102,12 @@ class Transport(Block):
             index = np.flatnonzero(response)
             return Face(index, OnMarginals(response, index, LEAST_DAMPING * solved.typical_response))
 
-        def forces() -> Forces:
+        def duals() -> BlockDuals:
             sums = shifted(np.zeros(self._shape), solved.multipliers).ravel()
             rest = self.base.without_smooth(metric * (anchor - point) - cost - sums, point)
             return {Role.SET: sums, Role.BOUNDS: np.minimum(rest, 0.0)}
 
-        return Proximal(point, face, forces)
+        return Proximal(point, face, duals)
 
     def _priced(self, cost: Array) -> Priced:
         if (last := self._last.get("linear")) and np.array_equal(last.cost, cost):

@@ -55,10 +55,10 @@ class Composite(Function):
         jacobians = self._jacobians(self.forward(z)[0])
 
         def backward(weights: Array) -> Array:
-            pulls = self._pull_back(jacobians, self.readout.adjoint(weights), None)
+            slopes = self._pull_back(jacobians, self.readout.adjoint(weights), None)
             if self.direct:
-                pulls[self.direct] = weights
-            return pulls
+                slopes[self.direct] = weights
+            return slopes
 
         def forward(changes: Array) -> Array:
             return self._read(changes, self._push(jacobians, changes)[1])
@@ -114,14 +114,14 @@ class Composite(Function):
         return moves, outputs
 
     def _pull_back(self, jacobians: list[LinearMap], seeds: Array, bends: list[Array] | None) -> Array:
-        pulls = np.zeros((self.width, seeds.shape[1]))
+        slopes = np.zeros((self.width, seeds.shape[1]))
         for position, stage in reversed(list(enumerate(self.stages))):
-            pulls[stage.reads] = jacobians[position].adjoint(seeds[stage.writes])
+            slopes[stage.reads] = jacobians[position].adjoint(seeds[stage.writes])
             if bends:
-                pulls[stage.reads] += bends[position]
+                slopes[stage.reads] += bends[position]
             if stage.feed:
-                seeds = seeds + stage.feed.adjoint(pulls[stage.reads])
-        return pulls
+                seeds = seeds + stage.feed.adjoint(slopes[stage.reads])
+        return slopes
 
     def _cost(self, maps: list[LinearMap]) -> float:
         return 2 * sum(part.cost for part in maps + [stage.feed for stage in self.stages if stage.feed])

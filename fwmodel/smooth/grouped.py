@@ -155,7 +155,7 @@ class RelativeEntropy(Function):
 
 
 @dataclass(frozen=True)
-class Product(Function):
+class PairProduct(Function):
     """x·y, for pairs (x, y)."""
 
     width = 2

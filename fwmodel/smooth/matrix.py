@@ -189,8 +189,8 @@ class MatrixProduct(MatrixFunction):
 
     def gradient(self, z: Array, weights: Array) -> Array:
         left, right = self._factors(z)
-        pull = weights.reshape(*weights.shape[:-1], self.height, self.breadth)
-        parts = [pull @ right.swapaxes(-1, -2), (pull.swapaxes(-1, -2) @ left).swapaxes(-1, -2)]
+        slope = weights.reshape(*weights.shape[:-1], self.height, self.breadth)
+        parts = [slope @ right.swapaxes(-1, -2), (slope.swapaxes(-1, -2) @ left).swapaxes(-1, -2)]
         return np.concatenate([part.reshape(*part.shape[:-2], -1) for part in parts], axis=-1)
 
     def bend(self, z: Array, weights: Array, directions: Array) -> Array:
@@ -204,7 +204,7 @@ class MatrixProduct(MatrixFunction):
             return (left_change @ right + left @ right_change).reshape(vectors.shape[1], -1).T
 
         shape = (self.output_size(z.size), z.size)
-        return Implicit(shape, forward, lambda pulls: self.gradient(z, pulls.T).T)
+        return Implicit(shape, forward, lambda slopes: self.gradient(z, slopes.T).T)
 
     def _factors(self, z: Array) -> tuple[Array, Array]:
         split, batch = self.height * self.depth, z.shape[:-1]

@@ -44,7 +44,7 @@ class Term:
     def value(self, image: Array) -> float:
         return float(self.weights @ self.function.value(image))
 
-    def pull(self, image: Array) -> Array:
+    def slopes(self, image: Array) -> Array:
         """The gradient with respect to the function's argument."""
         return self.function.gradient(image, self.weights)
 
@@ -81,7 +81,7 @@ class QuadraticTerm(Term):
     def value(self, image: Array) -> float:
         return float(self.weights[0] * (self.argument(image) @ image[self.offset.size :]))
 
-    def pull(self, image: Array) -> Array:
+    def slopes(self, image: Array) -> Array:
         return 2 * self.weights[0] * image[self.offset.size :]
 
     def _with_product(self, z: Array) -> Array:
@@ -115,20 +115,20 @@ class Smooth:
             total += term.value(image)
         return total if -np.inf < total < np.inf else np.inf
 
-    def pulls(self, images: Images) -> list[Array]:
-        return [term.pull(image) for term, image in zip(self.terms, images)]
+    def slopes(self, images: Images) -> list[Array]:
+        return [term.slopes(image) for term, image in zip(self.terms, images)]
 
-    def gradient(self, pulls: Sequence[Array]) -> Array:
+    def gradient(self, slopes: Sequence[Array]) -> Array:
         gradient = self.linear
-        for term, pull in zip(self.terms, pulls):
-            gradient = gradient + term.map.adjoint(pull)
+        for term, slope in zip(self.terms, slopes):
+            gradient = gradient + term.map.adjoint(slope)
         return gradient
 
-    def slope(self, pulls: Sequence[Array], direction: Array, changes: Images) -> float:
+    def slope(self, slopes: Sequence[Array], direction: Array, changes: Images) -> float:
         """⟨∇f, direction⟩, from the images' changes along it."""
         total = float(self.linear @ direction)
-        for term, pull, change in zip(self.terms, pulls, changes):
-            total += float(pull @ term.argument(change))
+        for term, slope, change in zip(self.terms, slopes, changes):
+            total += float(slope @ term.argument(change))
         return total
 
     def floor(self) -> float:

@@ -37,8 +37,8 @@ class Linearization(NamedTuple):
 def linearize(point: Point) -> Linearization:
     objective, estimates = point.objective, point.objective.dual_estimates
     if not np.isfinite(point.gradient).all():
-        terms = zip(objective.smooth.terms, point.pulls)
-        faulty = [str(term.label) for term, pull in terms if not np.isfinite(term.map.adjoint(pull)).all()]
+        terms = zip(objective.smooth.terms, point.slopes)
+        faulty = [str(term.label) for term, slope in terms if not np.isfinite(term.map.adjoint(slope)).all()]
         raise SolverError(
             f"The gradient of {', '.join(faulty) or 'f'} is not finite at a feasible point. "
             "Check its data for NaN and infinity, or rescale it so that it does not overflow."
@@ -49,7 +49,7 @@ def linearize(point: Point) -> Linearization:
     touches, shortfall = estimates.minorant(point.images)
     if not (estimates.is_ripe(shortfall / np.float64(abs(point.value))) and shortfall < found.estimate):
         return found
-    other = _against(point, objective.smooth.gradient(point.pulls_at(touches)))
+    other = _against(point, objective.smooth.gradient(point.slopes_at(touches)))
     if not other.gap + shortfall < found.gap:
         return found
     proof, estimate, local = (gap + shortfall for gap in (other.proof, other.estimate, other.local))

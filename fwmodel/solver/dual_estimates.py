@@ -40,21 +40,21 @@ class PowerDuals:
         assert isinstance(term.function, AbsPower | PosPower | NormPower)
         self.term, self.function, self.aim = term, term.function, np.zeros(term.offset.size)
 
-    def predict(self, pull: Array) -> None:
-        self.aim = np.maximum(pull, 0.0) if isinstance(self.function, PosPower) else pull
+    def predict(self, slope: Array) -> None:
+        self.aim = np.maximum(slope, 0.0) if isinstance(self.function, PosPower) else slope
 
-    def secant(self, image: Array, pull: Array, tangent: Tangent) -> LinearMap:
+    def secant(self, image: Array, slope: Array, tangent: Tangent) -> LinearMap:
         largest = np.abs(image).max()
         run = np.abs(image - np.clip(self._touch(image), -2 * largest, 2 * largest))
         is_long = run > settings.SHORTEST_SECANT * np.abs(image)
-        slopes = np.where(is_long, np.abs(pull - self.aim) / run, tangent.entries)
-        slopes = np.fmin(slopes, settings.STEEPEST_SECANT * np.abs(pull).max() / largest)
+        slopes = np.where(is_long, np.abs(slope - self.aim) / run, tangent.entries)
+        slopes = np.fmin(slopes, settings.STEEPEST_SECANT * np.abs(slope).max() / largest)
         return DiagonalPlusRankOnes(slopes, getattr(tangent, "bends", []))
 
     def tangent(self, image: Array) -> tuple[Array, float]:
         """Where a tangent with about the predicted slopes touches the term, and how far it lies below it."""
         touch, term = self._touch(image), self.term
-        return touch, term.value(image) - term.value(touch) - float(term.pull(touch) @ (image - touch))
+        return touch, term.value(image) - term.value(touch) - float(term.slopes(touch) @ (image - touch))
 
     def _touch(self, image: Array) -> Array:
         """Where the slopes are the estimated ones. A norm's power is taken as a multiple of its p-th."""
@@ -80,14 +80,14 @@ class KinkDuals:
         )
         self.aim = _recentred(multiplier, (low + high) / 2)
 
-    def predict(self, pull: Array) -> None:
+    def predict(self, slope: Array) -> None:
         kept = settings.KEPT_FROM_BOUNDARY
         self.aim = np.clip(
-            pull, self.low + kept * (self.aim - self.low), (1 - kept) * self.high + kept * self.aim
+            slope, self.low + kept * (self.aim - self.low), (1 - kept) * self.high + kept * self.aim
         )
 
-    def secant(self, image: Array, pull: Array, tangent: Tangent) -> LinearMap:
-        slopes = (pull - self.aim) / (image - self.corner - (self.aim - self.multiplier) / self.penalty)
+    def secant(self, image: Array, slope: Array, tangent: Tangent) -> LinearMap:
+        slopes = (slope - self.aim) / (image - self.corner - (self.aim - self.multiplier) / self.penalty)
         counts = slopes > settings.FLATTEST_SECANT * self.penalty
         return Diagonal(np.maximum(tangent.entries, np.where(counts, np.minimum(slopes, self.penalty), 0.0)))
 
@@ -99,10 +99,10 @@ class LimitDuals(KinkDuals):
         self.lower, self.upper, self.multiplier, self.penalty = lower, upper, multiplier, penalty
         self.aim, self.corner = multiplier, np.where(multiplier > 0, upper, lower)
 
-    def predict(self, pull: Array) -> None:
+    def predict(self, slope: Array) -> None:
         least = settings.KEPT_FROM_BOUNDARY * self.aim
-        pull = np.where(np.where(pull > 0, self.upper, -self.lower) < np.inf, pull, 0.0)
-        self.aim = np.where((pull * least >= 0) & (np.abs(pull) < np.abs(least)), least, pull)
+        slope = np.where(np.where(slope > 0, self.upper, -self.lower) < np.inf, slope, 0.0)
+        self.aim = np.where((slope * least >= 0) & (np.abs(slope) < np.abs(least)), least, slope)
         self.corner = np.where(self.aim > 0, self.upper, self.lower)
 
 
@@ -114,21 +114,21 @@ class MaximumDuals(KinkDuals):
         self.low, self.high = self._extent = dual.extent()
         self.aim = np.zeros(0)
 
-    def secant(self, image: Array, pull: Array, tangent: Tangent) -> LinearMap:
+    def secant(self, image: Array, slope: Array, tangent: Tangent) -> LinearMap:
         dual, target = self.dual, image + self.multiplier / self.penalty
-        forces = dual.prox(-target, np.zeros(image.size), 1 / self.penalty).forces()
+        duals = dual.prox(-target, np.zeros(image.size), 1 / self.penalty).duals()
         if not self.aim.size:
-            self.aim = _recentred(self.multiplier, np.full(pull.size, np.abs(pull).mean()))
+            self.aim = _recentred(self.multiplier, np.full(slope.size, np.abs(slope).mean()))
         if isinstance(dual, Budget):
-            self.corner, normals = forces[Role.BUDGET], dual.rows
+            self.corner, normals = duals[Role.BUDGET], dual.rows
         else:
             signs = np.copysign(1.0, target)
             normals = signs.reshape(dual.radii.shape) / dual.radii
-            levels = np.abs(forces[Role.SET].reshape(normals.shape) * dual.radii).max(axis=1, keepdims=True)
+            levels = np.abs(duals[Role.SET].reshape(normals.shape) * dual.radii).max(axis=1, keepdims=True)
             self.corner, self.aim = (levels * normals).ravel(), signs * np.abs(self.aim)
             self.low, self.high = self._extent[0] * (signs < 0), self._extent[1] * (signs > 0)
         slopes = np.maximum(
-            super().secant(image, pull, tangent).diagonal(), settings.FLATTEST_SECANT * self.penalty
+            super().secant(image, slope, tangent).diagonal(), settings.FLATTEST_SECANT * self.penalty
         )
         return face_along(slopes, normals).response if self.corner.any() else tangent
 
@@ -170,17 +170,17 @@ class DualEstimates:
         self._powers = {key: duals for key, duals in self._all.items() if isinstance(duals, PowerDuals)}
         self.has_bound, self._predictions, self._ripe_at = False, 0, np.inf
 
-    def predict(self, pulls: list[Array], weights: list[LinearMap], changes: Images) -> None:
+    def predict(self, slopes: list[Array], weights: list[LinearMap], changes: Images) -> None:
         """From a Newton step with these Hessians, and these changes of the images."""
         for position, duals in self._all.items():
-            duals.predict(pulls[position] + weights[position].apply(changes[position]))
+            duals.predict(slopes[position] + weights[position].apply(changes[position]))
         self.has_bound, self._predictions = bool(self._powers), self._predictions + 1
 
-    def secants(self, images: Images, pulls: list[Array], tangents: list[LinearMap]) -> list[LinearMap]:
+    def secants(self, images: Images, slopes: list[Array], tangents: list[LinearMap]) -> list[LinearMap]:
         weights = list(tangents)
         for position, duals in self._all.items():
             if isinstance(tangent := tangents[position], Tangent):
-                weights[position] = duals.secant(images[position], pulls[position], tangent)
+                weights[position] = duals.secant(images[position], slopes[position], tangent)
         return weights
 
     def minorant(self, images: Images) -> tuple[dict[int, Array], float]:

@@ -76,7 +76,7 @@ def _is_inside(model: Model, objective: Objective, x: Array) -> bool:
     if objective.is_quadratic:
         return True
     point = objective.at(x)
-    if not (point.value < np.inf and all(np.abs(pull).max() < 1e150 for pull in point.pulls)):
+    if not (point.value < np.inf and all(np.abs(slope).max() < 1e150 for slope in point.slopes)):
         return False
     return all(clears(barrier, x) for barrier in model.barriers)
 

@@ -63,8 +63,8 @@ class Objective:
 
     def _raw_metric(self, point: "Point") -> Array:
         diagonal = np.zeros(point.x.size)
-        for term, image, pull, hessian in zip(self.smooth.terms, point.images, point.pulls, point.hessians):
-            diagonal += term.map.column_energy(row_curvature(term, image, pull, hessian))
+        for term, image, slope, hessian in zip(self.smooth.terms, point.images, point.slopes, point.hessians):
+            diagonal += term.map.column_energy(row_curvature(term, image, slope, hessian))
         return diagonal_metric(diagonal, point.x, point.gradient, self.upper - self.lower)
 
     def forget_metric(self) -> None:
@@ -106,13 +106,15 @@ class Point:
         return self.smooth_value + self.penalty
 
     @cached_property
-    def pulls(self) -> list[Array]:
-        return self.objective.smooth.pulls(self.images)
+    def slopes(self) -> list[Array]:
+        return self.objective.smooth.slopes(self.images)
 
-    def pulls_at(self, touches: dict[int, Array]) -> list[Array]:
+    def slopes_at(self, touches: dict[int, Array]) -> list[Array]:
         """With some terms, by position, touched at other images."""
         terms = self.objective.smooth.terms
-        return [terms[at].pull(touches[at]) if at in touches else pull for at, pull in enumerate(self.pulls)]
+        return [
+            terms[at].slopes(touches[at]) if at in touches else slope for at, slope in enumerate(self.slopes)
+        ]
 
     def refreshed(self) -> "Point":
         """With images computed from x, unless their round-off then puts it outside f's domain."""
@@ -121,7 +123,7 @@ class Point:
 
     @cached_property
     def gradient(self) -> Array:
-        return self.objective.smooth.gradient(self.pulls)
+        return self.objective.smooth.gradient(self.slopes)
 
     @cached_property
     def hessians(self) -> list[LinearMap]:
@@ -132,8 +134,8 @@ class Point:
         """Differences of f below this are round-off."""
         smooth = self.objective.smooth
         size = abs(self.smooth_value) + abs(smooth.constant) + float(np.abs(smooth.linear) @ np.abs(self.x))
-        for term, image, pull in zip(smooth.terms, self.images, self.pulls):
-            size += float(np.abs(pull) @ np.abs(term.argument(image)))
+        for term, image, slope in zip(smooth.terms, self.images, self.slopes):
+            size += float(np.abs(slope) @ np.abs(term.argument(image)))
         return 4 * EPSILON * size
 
     @property
@@ -141,12 +143,12 @@ class Point:
         return self.noise + 8 * EPSILON * abs(self.penalty)
 
     def slope(self, direction: Array, changes: Images) -> float:
-        return self.objective.smooth.slope(self.pulls, direction, changes)
+        return self.objective.smooth.slope(self.slopes, direction, changes)
 
     def bend(self, end: "Point", changes: Images) -> float:
         """⟨∇f(end) − ∇f(here), direction⟩. The gradients are subtracted first, so nothing drowns."""
         terms = self.objective.smooth.terms
         return sum(
             float((after - before) @ term.argument(change))
-            for term, before, after, change in zip(terms, self.pulls, end.pulls, changes)
+            for term, before, after, change in zip(terms, self.slopes, end.slopes, changes)
         )

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from fwmodel.arrays import Array
-from fwmodel.oracles.base import Forces, Role
+from fwmodel.oracles.base import BlockDuals, Role
 from fwmodel.solver.certificate import linearize
 from fwmodel.solver.multipliers.envelope import EnvelopeTerm
 from fwmodel.solver.objective import Point
@@ -38,19 +38,19 @@ class Outcome:
     def envelopes(self) -> list[EnvelopeTerm]:
         return [term for term in self.point.objective.smooth.terms if isinstance(term, EnvelopeTerm)]
 
-    def forces(self) -> Forces:
+    def duals(self) -> BlockDuals:
         """The parts of the subgradient of g that balances ∇f, from one proximal step."""
         point, objective = self.point, self.point.objective
-        forces = {role: np.zeros(point.x.size) for role in Role}
-        slope = objective.smooth.gradient(point.pulls_at(self.touches)) if self.touches else point.gradient
+        duals = {role: np.zeros(point.x.size) for role in Role}
+        slope = objective.smooth.gradient(point.slopes_at(self.touches)) if self.touches else point.gradient
         for block, where in objective.blocks:
             if block.has_prox:
-                parts = block.prox(slope[where], point.x[where], objective.metric(point)[where]).forces()
+                parts = block.prox(slope[where], point.x[where], objective.metric(point)[where]).duals()
             else:
                 parts = dict.fromkeys((Role.SET, Role.PENALTY), -slope[where])
-            for role, force in parts.items():
-                forces[role][where] = force
-        return forces
+            for role, dual in parts.items():
+                duals[role][where] = dual
+        return duals
 
 
 class Check(Protocol):

@@ -24,7 +24,7 @@ from fwmodel.threads import threads_for
 
 
 @dataclass(frozen=True)
-class Method:
+class Algorithm:
     rule: StepRule
     corrector: Corrector
     tol: float = 1e-6
@@ -37,7 +37,7 @@ class Method:
         return isinstance(self.rule, ParameterFree) and isinstance(self.corrector, ProximalCorrector)
 
 
-def solve_model(model: Model, guess: Array | None, method: Method, monitor: Monitor, check: Check) -> None:
+def solve_model(model: Model, guess: Array | None, method: Algorithm, monitor: Monitor, check: Check) -> None:
     """Proposes endings until `check` takes one or progress ends. `guess` is NaN where nothing is known."""
     maps = [term.map for term in model.smooth.terms] + [coupling.map for coupling in model.couplings]
     with threads_for(sum(linear_map.blas_cost for linear_map in maps) + model.blocks.cost / 5):
@@ -65,7 +65,7 @@ class Start:
     x: Array
 
 
-def _start(model: Model, guess: Array | None, method: Method, monitor: Monitor) -> Start | None:
+def _start(model: Model, guess: Array | None, method: Algorithm, monitor: Monitor) -> Start | None:
     x = find_start(model, guess, method.seed, monitor)
     if x is None:
         return None
@@ -95,7 +95,7 @@ def _is_hopeless(model: Model, warm: Array, cold: Array) -> bool:
     return bool(at_cold.any() and at_warm.max() > HOPELESS_START * at_cold.max())
 
 
-def _solve_plain(model: Model, point: Point, method: Method, monitor: Monitor, proposer: Proposer) -> None:
+def _solve_plain(model: Model, point: Point, method: Algorithm, monitor: Monitor, proposer: Proposer) -> None:
     tol, allowed = method.tol if method.gap_reduction is None else 0.0, None
     goal = Goal(
         lambda at: allowed_gap(model.wrapper, tol, at.value),

@@ -25,7 +25,7 @@ def diagonal_metric(diagonal: Array, x: Array, gradient: Array, widths: Array) -
     return metric
 
 
-def row_curvature(term: Term, image: Array, pull: Array, hessian: LinearMap) -> Array:
+def row_curvature(term: Term, image: Array, slope: Array, hessian: LinearMap) -> Array:
     """The diagonal of a term's own Hessian, tempered where it holds only over a tiny distance."""
     curvature = np.abs(hessian.diagonal())
     if term.is_quadratic:
@@ -35,7 +35,7 @@ def row_curvature(term: Term, image: Array, pull: Array, hessian: LinearMap) -> 
     curvature = np.nan_to_num(curvature, posinf=0.0)
     if isinstance(term.function, Log | Power | TraceOf):
         return curvature  # It never vanishes, and a common floor would depend on the rows' units.
-    secant = np.abs(pull).sum() / (np.abs(image).sum() or np.inf)
+    secant = np.abs(slope).sum() / (np.abs(image).sum() or np.inf)
     if isinstance(term.function, AbsPower | PosPower) and term.function.p < 2:
         # A few residuals near zero have huge curvature, but only over a tiny distance.
         return np.minimum(curvature, settings.ROUGH_CURVATURE * secant) if secant else curvature

@@ -43,23 +43,23 @@ def check_infeasibility(question: Question, values: Array, offered: Array) -> Ar
     if np.isinf(ends).any():
         ends = np.where(np.isinf(ends) & (np.abs(residual) <= _specks(lagrangian)), x, ends)
     margin += float(residual @ (ends - x))
-    terms = [(form, np.abs(pulls)) for form, pulls in lagrangian.terms]
-    rows = sum(float(pulls @ np.abs(form.value(x))) for form, pulls in terms)
-    round_off = sum(float(pulls @ point.round_off.of(form)) for form, pulls in terms)
+    terms = [(form, np.abs(duals)) for form, duals in lagrangian.terms]
+    rows = sum(float(duals @ np.abs(form.value(x))) for form, duals in terms)
+    round_off = sum(float(duals @ point.round_off.of(form)) for form, duals in terms)
     slip = np.max(np.abs(residual) / lagrangian.magnitudes, where=is_small & (residual != 0), initial=0.0)
     doubt = round_off + 10 * slip * rows
-    rounded = sum(float(pulls @ _rounding(form, question.tol)) for form, pulls in terms)
+    rounded = sum(float(duals @ _rounding(form, question.tol)) for form, duals in terms)
     is_proved = margin > doubt + rounded or (margin >= -doubt and _presses_an_open_edge(lagrangian))
     is_open = is_small.copy()
     is_open[question.given] = False
     if is_proved and valley_residual(lagrangian, is_open, ROUND_OFF * rows) <= FORGIVEN:
-        return lagrangian.pulls
+        return lagrangian.duals
     return None
 
 
 def impossible_rows(graph: Graph) -> Array | None:
     """A dual of one on each row that its atoms' ranges rule out. No tangent shows that exp(x) ≤ 0 is one."""
-    pulls, least, is_never_least = (
+    duals, least, is_never_least = (
         np.zeros(graph.slot_count),
         np.full(graph.width, -np.inf),
         np.zeros(graph.width),
@@ -75,15 +75,15 @@ def impossible_rows(graph: Graph) -> Array | None:
         if condition.cone == Cone.NONPOSITIVE and not (form := condition.form).products:
             lowest = graph.interval(form, least, np.full(graph.width, np.inf))[0]
             is_strict = np.bincount(form.rows, is_never_least[form.cols], form.size) > 0
-            pulls[condition.slots] = is_strict & (lowest >= 0)
-    return pulls if pulls.any() else None
+            duals[condition.slots] = is_strict & (lowest >= 0)
+    return duals if duals.any() else None
 
 
 def _specks(lagrangian: Lagrangian) -> Array:
     """By column, the residual that round-off in place of zeros would leave."""
     graph = lagrangian.point.graph
-    rows = sum(float(pulls**2 @ form.row_energy(np.ones(graph.width))) for form, pulls in lagrangian.terms)
-    return SPECK * np.minimum(rows**0.5, length(lagrangian.pulls) * column_lengths(graph))
+    rows = sum(float(duals**2 @ form.row_energy(np.ones(graph.width))) for form, duals in lagrangian.terms)
+    return SPECK * np.minimum(rows**0.5, length(lagrangian.duals) * column_lengths(graph))
 
 
 def _rounding(form: Form, tol: float) -> Array:
@@ -100,7 +100,7 @@ def _presses_an_open_edge(lagrangian: Lagrangian) -> bool:
         edge = edge_of(node)
         if edge and not edge.is_closed and not weights.any():
             share = np.zeros(lagrangian.residual.size)
-            node.argument.add_column_energy(lagrangian.pulls[node.slots] ** 2, share)
+            node.argument.add_column_energy(lagrangian.duals[node.slots] ** 2, share)
             if (np.sqrt(share) > FORGIVEN * lagrangian.magnitudes.max()).any():
                 return True
     return False

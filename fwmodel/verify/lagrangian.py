@@ -21,18 +21,18 @@ from fwmodel.verify.minorants import minorant, tangent
 class Lagrangian:
     """At every feasible u: weight·objective(u) ≥ weight·objective(x) − slack + ⟨residual, u − x⟩.
 
-    `pulls` are the offered ones, moved into their dual cones; slot 0 holds the objective's weight.
+    `duals` are the offered ones, moved into their dual cones; slot 0 holds the objective's weight.
     `gain` is what the violation is worth at these prices. With `by_tangents`, the objective's smooth
     nodes take their own gradients in place of the offered slopes.
     """
 
     def __init__(self, point: Evaluation, offered: Array, by_tangents: bool) -> None:
         self.point, graph = point, point.graph
-        self.pulls = np.nan_to_num(offered[: graph.slot_count], posinf=0.0, neginf=0.0)
+        self.duals = np.nan_to_num(offered[: graph.slot_count], posinf=0.0, neginf=0.0)
         self.residual, self.slack, self.gain = np.zeros(graph.width), 0.0, 0.0
         self.weights: dict[Node, Array] = {}
         self.terms: list[tuple[Form, Array]] = []
-        self._add(graph.objective, self.pulls[:1])
+        self._add(graph.objective, self.duals[:1])
         for condition in graph.conditions:
             self._add_condition(condition)
         # A piece that is convex only as part of a whole has a tangent, but no minorant of its own.
@@ -43,7 +43,7 @@ class Lagrangian:
 
     def with_residual_absorbed(self) -> "Lagrangian":
         """With the residual taken up by the slopes of the smooth terms that read single entries."""
-        pulls, residual = self.pulls.copy(), self.residual.copy()
+        duals, residual = self.duals.copy(), self.residual.copy()
         for node in self.weights:
             form = node.argument
             if (
@@ -51,33 +51,33 @@ class Lagrangian:
                 and form.is_relabeling
                 and node not in self.point.in_conditions
             ):
-                pulls[node.slots] -= residual[form.cols] / form.vals
+                duals[node.slots] -= residual[form.cols] / form.vals
                 residual[form.cols] = 0.0
-        return Lagrangian(self.point, pulls, by_tangents=False)
+        return Lagrangian(self.point, duals, by_tangents=False)
 
-    def _add(self, form: Form, pulls: Array) -> None:
-        if pulls.any():
-            form.pull_back(pulls, self.residual)
-            self.terms.append((form, pulls))
+    def _add(self, form: Form, duals: Array) -> None:
+        if duals.any():
+            form.pull_back(duals, self.residual)
+            self.terms.append((form, duals))
 
     def _add_condition(self, condition: Condition) -> None:
-        pulls, rows = self.pulls[condition.slots], self.point.rows[condition]
+        duals, rows = self.duals[condition.slots], self.point.rows[condition]
         if condition.layout:
-            pulls = -condition.layout.pack(_semidefinite_part(condition.layout.unpack(-pulls)))
+            duals = -condition.layout.pack(_semidefinite_part(condition.layout.unpack(-duals)))
             # Only the negative part: where no point is strictly feasible, the rest cancels a large gain.
             matrix = condition.layout.unpack(rows)
             outside = (
                 rows - condition.layout.pack(_semidefinite_part(matrix)) if self.point.violation else rows
             )
-            self.gain += max(float(pulls @ outside), 0.0)
+            self.gain += max(float(duals @ outside), 0.0)
         elif condition.cone == Cone.NONPOSITIVE:
-            pulls = np.maximum(pulls, 0.0)
-            self.gain += float(pulls @ np.maximum(rows, 0.0))
+            duals = np.maximum(duals, 0.0)
+            self.gain += float(duals @ np.maximum(rows, 0.0))
         else:
-            self.gain += float(np.maximum(pulls * rows, 0.0).sum())
-        self.pulls[condition.slots] = pulls
-        self.slack -= float(pulls @ rows)
-        self._add(condition.form, pulls)
+            self.gain += float(np.maximum(duals * rows, 0.0).sum())
+        self.duals[condition.slots] = duals
+        self.slack -= float(duals @ rows)
+        self._add(condition.form, duals)
 
     def _add_node(self, node: Node, is_piece: bool, by_tangent: bool) -> None:
         point, function, z = self.point, node.function, self.point.inside[node]
@@ -87,21 +87,21 @@ class Lagrangian:
         if not isinstance(function, Kinked) and (is_piece or by_tangent):
             slopes, height = tangent(function, z, weights)
         elif weights.min() < 0 and isinstance(function, Kinked):
-            slopes, height = self.pulls[node.slots], float(weights @ point.values[node.columns])
+            slopes, height = self.duals[node.slots], float(weights @ point.values[node.columns])
         else:
-            slopes, height = minorant(node, z, weights, self.pulls[node.slots])
+            slopes, height = minorant(node, z, weights, self.duals[node.slots])
         height += float(slopes @ (point.arguments[node] - z))
         self.slack += float(weights @ point.values[node.columns]) - height
         self.residual[node.columns] -= weights
-        self.weights[node], self.pulls[node.slots] = weights, slopes
+        self.weights[node], self.duals[node.slots] = weights, slopes
         self._add(node.argument, slopes)
 
     @cached_property
     def magnitudes(self) -> Array:
         """What each entry of the residual would be if its terms did not cancel."""
         total = np.zeros(self.residual.size)
-        for form, pulls in self.terms:
-            form.add_column_energy(pulls**2, total)
+        for form, duals in self.terms:
+            form.add_column_energy(duals**2, total)
         return np.sqrt(total)
 
     @cached_property

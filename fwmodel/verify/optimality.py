@@ -51,7 +51,7 @@ class Candidate:
     """
 
     values: Array
-    pulls: Array
+    duals: Array
     gap: float = 0.0
     allowed: float | None = None
     tangents: Tangents | None = None
@@ -65,7 +65,7 @@ class Verdict:
     gap: float
     bound: float | None
     violation: float
-    pulls: Array
+    duals: Array
     failure: str
     is_zero: bool = False
     round_off: float = 0.0
@@ -97,7 +97,7 @@ class _Test:
         violation, candidate = self.point.violation, self.candidate
         if violation == np.inf:
             return Verdict(
-                self.value, np.inf, None, violation, candidate.pulls, "the point is outside an atom's domain"
+                self.value, np.inf, None, violation, candidate.duals, "the point is outside an atom's domain"
             )
         bound = (
             oracle_bound(candidate.tangents) if candidate.tangents and self.question.is_convex else -np.inf
@@ -124,10 +124,10 @@ class _Test:
         return Verdict(self.value, self.value - floor, floor, violation, np.zeros(graph.slot_count), "")
 
     def _within_allowed(self, bound: float) -> Verdict:
-        value, pulls = self.value, self._without_far_prices()
+        value, duals = self.value, self._without_far_prices()
         if not self.graph.conditions and not self.point.violation and abs(value - bound) <= self.allowed:
-            return Verdict(value, max(value - bound, 0.0), min(bound, value), 0.0, pulls, "")
-        first = Lagrangian(self.point, pulls, by_tangents=True)
+            return Verdict(value, max(value - bound, 0.0), min(bound, value), 0.0, duals, "")
+        first = Lagrangian(self.point, duals, by_tangents=True)
         verdict = self._with(first, bound)
         smooth = [node for node in self.graph.nodes if not isinstance(node.function, Kinked)]
         if (
@@ -137,7 +137,7 @@ class _Test:
         ):
             return verdict
         # Where a slope turns faster than x's digits can show, the duals' own slopes give the better tangents.
-        second = Lagrangian(self.point, pulls, by_tangents=False)
+        second = Lagrangian(self.point, duals, by_tangents=False)
         for lagrangian in (lambda: second, second.with_residual_absorbed):
             if (other := self._with(lagrangian(), bound)).is_optimal:
                 return other
@@ -146,17 +146,17 @@ class _Test:
 
     def _without_far_prices(self) -> Array:
         """Round-off in the dual of a limit like 10³⁰ would be worth more than the whole objective."""
-        pulls = self.candidate.pulls.copy()
+        duals = self.candidate.duals.copy()
         for condition, rows in self.point.rows.items():
             if condition.cone == Cone.NONPOSITIVE:
-                is_far = pulls[condition.slots] * -rows > self.allowed / self.tol
-                pulls[condition.slots[is_far]] = 0.0
-        return pulls
+                is_far = duals[condition.slots] * -rows > self.allowed / self.tol
+                duals[condition.slots[is_far]] = 0.0
+        return duals
 
     def _with(self, lagrangian: Lagrangian, bound: float) -> Verdict:
         value, violation, allowed = self.value, self.point.violation, self.allowed
         if not (np.isfinite(lagrangian.residual).all() and np.isfinite(lagrangian.slack)):
-            return Verdict(value, np.inf, None, violation, self.candidate.pulls, "a slope is infinite")
+            return Verdict(value, np.inf, None, violation, self.candidate.duals, "a slope is infinite")
         if self.question.is_convex and not self.candidate.tangents:
             bound = self._box_bound(lagrangian)
         gain, rough = max(lagrangian.gain, -lagrangian.slack), allowed / self.tol**0.5
@@ -177,7 +177,7 @@ class _Test:
         if violation > self.question.tol:
             failure = "a constraint is violated"
         proved = None if bound == -np.inf else bound if violation else min(bound, value)
-        return Verdict(value, gap, proved, violation, lagrangian.pulls, failure)
+        return Verdict(value, gap, proved, violation, lagrangian.duals, failure)
 
     def _unproved(self, lagrangian: Lagrangian, gain: float, allowed: float) -> tuple[float, str]:
         """The estimated gap, and the test that fails."""
@@ -207,8 +207,8 @@ class _Test:
             return False
         by_columns, ones = length(column_lengths(self.graph) * x), np.ones(x.size)
         worth = sum(
-            float(np.abs(pulls) @ np.minimum(np.sqrt(form.row_energy(ones)) * length(x), by_columns))
-            for form, pulls in lagrangian.terms
+            float(np.abs(duals) @ np.minimum(np.sqrt(form.row_energy(ones)) * length(x), by_columns))
+            for form, duals in lagrangian.terms
         )
         return SPECK * worth > max(0.01 * abs(self.value), self.allowed)
 

@@ -31,7 +31,7 @@ def oracle_bound(tangents: Tangents) -> float:
     for position, term in enumerate(smooth.terms):
         image = term.image(x)
         touch = tangents.touches.get(position, image)
-        slopes = term.pull(touch)
+        slopes = term.slopes(touch)
         height += term.value(touch) + float(slopes @ term.argument(image - touch))
         cost = cost + term.map.adjoint(slopes)
     for coupling, multiplier, penalty in zip(model.couplings, tangents.multipliers, tangents.penalties):

@@ -25,9 +25,9 @@ def valley_residual(lagrangian: Lagrangian, is_open: Mask, negligible: float) ->
     """
     point, residual = lagrangian.point, lagrangian.residual
     is_open = is_open & point.is_variable
-    for form, pulls in lagrangian.terms[int(lagrangian.pulls[0] != 0) :]:
+    for form, duals in lagrangian.terms[int(lagrangian.duals[0] != 0) :]:
         if not form.products:
-            is_firm = np.abs(pulls[form.rows] * form.vals) > HOLDS * np.abs(residual[form.cols])
+            is_firm = np.abs(duals[form.rows] * form.vals) > HOLDS * np.abs(residual[form.cols])
             is_open[form.cols[is_firm & (form.counts[form.rows] == 1)]] = False
     columns = np.flatnonzero(is_open)
     if columns.size < 2:
@@ -35,7 +35,7 @@ def valley_residual(lagrangian: Lagrangian, is_open: Mask, negligible: float) ->
     worst = 0.0
     for direction in _valleys(lagrangian, columns):
         terms = length(
-            np.array([length(pulls * form.linear_value(direction)) for form, pulls in lagrangian.terms])
+            np.array([length(duals * form.linear_value(direction)) for form, duals in lagrangian.terms])
         )
         excess = abs(float(residual @ direction)) - 8 * EPSILON * length(lagrangian.magnitudes * direction)
         if terms and excess > worst * terms:
@@ -49,9 +49,9 @@ def _valleys(lagrangian: Lagrangian, columns: Index) -> list[Array]:
     """The least singular directions of the rows, each weighted by its dual."""
     width = lagrangian.residual.size
     parts = [
-        (compose(Diagonal(pulls), form.to_map(np.arange(width), width)), rows)
-        for form, pulls in lagrangian.terms
-        if (rows := np.flatnonzero((pulls != 0) & ((form.counts > 1) | bool(form.products)))).size
+        (compose(Diagonal(duals), form.to_map(np.arange(width), width)), rows)
+        for form, duals in lagrangian.terms
+        if (rows := np.flatnonzero((duals != 0) & ((form.counts > 1) | bool(form.products)))).size
     ]
     design = unit_design(parts, columns, keeps_weights=True)
     if design is None or design.is_well_above(COLLINEAR):
@@ -67,10 +67,10 @@ def _valleys(lagrangian: Lagrangian, columns: Index) -> list[Array]:
 def _distance(lagrangian: Lagrangian, direction: Array) -> float:
     """How far x goes before the rows change by their own size: a mean, weighted by their prices."""
     point, sizes, changes = lagrangian.point, 0.0, 0.0
-    for form, pulls in lagrangian.terms:
+    for form, duals in lagrangian.terms:
         change = np.abs(form.linear_value(direction))
-        sizes += float(np.abs(pulls * change) @ (np.abs(form.value(point.values)) + point.size.of(form)))
-        changes += float(np.abs(pulls * change) @ change)
+        sizes += float(np.abs(duals * change) @ (np.abs(form.value(point.values)) + point.size.of(form)))
+        changes += float(np.abs(duals * change) @ change)
     return sizes / changes
 
 

@@ -130,8 +130,8 @@ def assert_lowers(expression):
     for rows in (form.value(values), form.flattened().value(values), linear_map.apply(values) + form.offset):
         found = rows if rows.size == expected.size else np.array([1, 1j]) @ rows.reshape(2, -1)
         np.testing.assert_allclose(found, expected, atol=1e-10 * np.abs(expected).max())
-    pull = normal(form.size)
-    assert linear_map.adjoint(pull) @ values == pytest.approx(pull @ form.linear_value(values), abs=1e-7)
+    dual = normal(form.size)
+    assert linear_map.adjoint(dual) @ values == pytest.approx(dual @ form.linear_value(values), abs=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -109,14 +109,14 @@ def test_prox_at_extreme_metrics_finds_a_planted_point(reference, rng):
     block = reference.block
     for cost, anchor, metric in list(queries(block, rng))[::2]:
         planted = block.prox(cost, anchor, metric).point
-        force = metric * (anchor - planted) - cost
-        scale = 1 + np.abs(force).sum() * (1 + np.abs(planted).max())
+        dual = metric * (anchor - planted) - cost
+        scale = 1 + np.abs(dual).sum() * (1 + np.abs(planted).max())
         for extreme in extreme_metrics(block, rng):
             shift = rng.normal(size=block.size) / np.maximum(extreme, 1)
-            point = block.prox(extreme * shift - force, planted + shift, extreme).point
+            point = block.prox(extreme * shift - dual, planted + shift, extreme).point
             reference.check_feasible(point)
             move = point - planted
-            excess = block.value(point) - block.value(planted) - force @ move + extreme @ move**2 / 2
+            excess = block.value(point) - block.value(planted) - dual @ move + extreme @ move**2 / 2
             assert excess <= 1e-12 * scale
 
 
@@ -179,11 +179,11 @@ def test_forces_sum_to_the_subgradient(reference, rng):
     block = reference.block
     for cost, anchor, metric in queries(block, rng):
         proximal = block.prox(cost, anchor, metric)
-        forces = proximal.forces()
+        duals = proximal.duals()
         if isinstance(getattr(block, "inner", block), Spectral) or isinstance(block, Spectral):
-            # A spectral block reports the whole force twice: as a set's, and as a penalty's.
-            np.testing.assert_allclose(forces.pop(Role.PENALTY), sum(forces.values()), atol=1e-12)
-        total = sum(forces.values()) + smooth_slope(block, proximal.point)
+            # A spectral block reports the whole dual twice: as a set's, and as a penalty's.
+            np.testing.assert_allclose(duals.pop(Role.PENALTY), sum(duals.values()), atol=1e-12)
+        total = sum(duals.values()) + smooth_slope(block, proximal.point)
         np.testing.assert_allclose(total, metric * (anchor - proximal.point) - cost, atol=1e-8)
 
 

@@ -46,7 +46,7 @@ def test_vertices_and_duals_at_any_scale(unit, spread):
         np.testing.assert_allclose(
             vertex.point / columns, candidates[(candidates @ cost).argmin()], atol=1e-11
         )
-        duals = vertex.row_forces * rows
+        duals = vertex.row_duals * rows
         assert duals.min() >= -1e-12
         np.testing.assert_allclose(duals @ matrix, -cost, atol=1e-11)
 

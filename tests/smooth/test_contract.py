@@ -52,7 +52,7 @@ def fraction(z):
 def composite(direct):
     stages = [
         Stage(elementwise.Logistic(), slice(0, 3), None, slice(0, 3)),
-        Stage(grouped.Product(), slice(3, 7), Dense(np.hstack([FEED, np.zeros((4, 2))])), slice(3, 5)),
+        Stage(grouped.PairProduct(), slice(3, 7), Dense(np.hstack([FEED, np.zeros((4, 2))])), slice(3, 5)),
     ]
     return Composite(stages, Dense(READOUT), direct)
 
@@ -84,7 +84,7 @@ CASES = {
     "l0.5": Case(grouped.PowerMean(0.5, (1.0,) * 3), lambda z: cp.pnorm(z, 0.5), positive),
     "quad_over_lin": Case(grouped.SquareOverLinear(), lambda z: cp.quad_over_lin(*z), positive),
     "rel_entr": Case(grouped.RelativeEntropy(), lambda z: cp.rel_entr(*z), positive),
-    "product": Case(grouped.Product(), np.prod),
+    "product": Case(grouped.PairProduct(), np.prod),
     "log_det": Case(matrix.eigenvalue_sum(elementwise.Log(), 3), lambda z: cp.log_det(square(z)), definite),
     "tr_inv": Case(matrix.eigenvalue_sum(elementwise.Power(-1), 3), lambda z: cp.tr_inv(square(z)), definite),
     "von_neumann": Case(

@@ -32,9 +32,9 @@ def test_value_slope_and_curvature_along_a_line():
     moved = [image + change for image, change in zip(images, changes)]
     assert SMOOTH.value(X + DIRECTION, moved) == pytest.approx(closed_form(X + DIRECTION), rel=1e-13)
     behind, here, ahead = (closed_form(X + step * DIRECTION) for step in (-1e-4, 0, 1e-4))
-    pulls = SMOOTH.pulls(images)
-    assert SMOOTH.gradient(pulls) @ DIRECTION == pytest.approx((ahead - behind) / 2e-4)
-    assert SMOOTH.slope(pulls, DIRECTION, changes) == pytest.approx((ahead - behind) / 2e-4)
+    slopes = SMOOTH.slopes(images)
+    assert SMOOTH.gradient(slopes) @ DIRECTION == pytest.approx((ahead - behind) / 2e-4)
+    assert SMOOTH.slope(slopes, DIRECTION, changes) == pytest.approx((ahead - behind) / 2e-4)
     moves = [term.argument(change) for term, change in zip(TERMS, changes)]
     bend = sum(move @ term.hessian(image).apply(move) for term, image, move in zip(TERMS, images, moves))
     assert bend == pytest.approx((ahead - 2 * here + behind) / 1e-8)

@@ -9,16 +9,16 @@ import pytest
 
 import fwmodel as fw
 from fwmodel.oracles.layouts import Rectangular, Symmetric
-from fwmodel.solver.correctors.vertices import DenseRows, RankOnes, SparseRows, Vertices
+from fwmodel.solver.correctors.vertices import DenseRows, FactoredVertices, SparseRows, Vertices
 from tests.oracles.cases import simplex, spectral
 from tests.test_user_oracles import Roads
 
 BLOCKS = {
     "simplex": (simplex(2500), SparseRows),
-    "nuclear ball": (spectral("nuclear ball", Rectangular(40, 60)), RankOnes),
-    "complex nuclear ball": (spectral("nuclear ball", Rectangular(40, 30, True)), RankOnes),
-    "spectraplex": (spectral("spectraplex", Symmetric(70)), RankOnes),
-    "complex spectraplex": (spectral("spectraplex", Symmetric(50, True)), RankOnes),
+    "nuclear ball": (spectral("nuclear ball", Rectangular(40, 60)), FactoredVertices),
+    "complex nuclear ball": (spectral("nuclear ball", Rectangular(40, 30, True)), FactoredVertices),
+    "spectraplex": (spectral("spectraplex", Symmetric(70)), FactoredVertices),
+    "complex spectraplex": (spectral("spectraplex", Symmetric(50, True)), FactoredVertices),
     "spectral ball": (spectral("spectral ball", Rectangular(40, 60)), DenseRows),
 }
 

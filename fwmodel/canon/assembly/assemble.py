@@ -21,7 +21,7 @@ from fwmodel.canon.ir.kinks import Kinked, is_euclidean, l1_penalty
 from fwmodel.canon.ir.memberships import BlockAtForm, Report, constraint_pieces, passing_to
 from fwmodel.canon.ir.ranges import Rows, collect, drop_redundant
 from fwmodel.model import Model
-from fwmodel.oracles.base import Block, Forces, Role
+from fwmodel.oracles.base import Block, BlockDuals, Role
 from fwmodel.oracles.groups import Groups
 from fwmodel.oracles.product import Product
 from fwmodel.oracles.separable import Separable
@@ -30,7 +30,7 @@ from fwmodel.smooth.terms import Smooth
 
 @dataclass(frozen=True)
 class Assembly:
-    """x[i] is column order[i]. `readers` take g's forces, and `reports` h's multipliers."""
+    """x[i] is column order[i]. `readers` take g's duals, and `reports` h's multipliers."""
 
     model: Model
     order: Index
@@ -118,8 +118,8 @@ def assemble(
     # The readers outlive the solve, and the outputs of nodes have no bounds to report.
     limits = bounds.subset(np.arange(order.max(initial=0) + 1)) if graph.nodes else bounds
 
-    def read_bounds(forces: Forces, values: Array, pulls: Array) -> None:
-        limits.report(forces[Role.BOUNDS][: limits.least.size], pulls)
+    def read_bounds(block_duals: BlockDuals, values: Array, duals: Array) -> None:
+        limits.report(block_duals[Role.BOUNDS][: limits.least.size], duals)
 
     return Assembly(
         model,
@@ -268,5 +268,5 @@ def _as_piece(graph: Graph, rows: Rows) -> BlockAtForm:
         rows.form.shifted(-limit),
         True,
         graph.label_of(rows.ranges.slots.max(axis=0)),
-        lambda pull, values, pulls: rows.ranges.report(pull, pulls),
+        lambda dual, values, duals: rows.ranges.report(dual, duals),
     )

@@ -16,7 +16,7 @@ from fwmodel.canon.ir.indices import distinct, marked, mask_of
 from fwmodel.canon.ir.kinks import Abs, Kinked, Pos
 from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import MOST_WRITTEN_OUT, Rows
-from fwmodel.oracles.base import Forces, Role
+from fwmodel.oracles.base import BlockDuals, Role
 from fwmodel.oracles.chains import Chains
 from fwmodel.oracles.pooling import runs_of
 from fwmodel.smooth.elementwise import SQUARE
@@ -149,11 +149,11 @@ class Paths:
     def holds(is_taken: Mask, links: Index) -> Mask:
         return (links >= 0) & is_taken[links]
 
-    def report(self, is_taken: Mask, forces: Forces, values: Array, pulls: Array) -> None:
+    def report(self, is_taken: Mask, block_duals: BlockDuals, values: Array, duals: Array) -> None:
         """The kinks on a link share its multiplier as far as their prices go. An ordering takes the rest."""
-        force = forces[Role.SET][self.columns] * is_taken
+        block_dual = block_duals[Role.SET][self.columns] * is_taken
         # What round-off leaves of a path's total is spread over it, and does not pile up at its end.
-        totals = -np.cumsum(force - self.spread(np.add.reduceat(force, self.starts) / self.counts))
+        totals = -np.cumsum(block_dual - self.spread(np.add.reduceat(block_dual, self.starts) / self.counts))
         priced = np.clip(totals, -self.finite[1], self.finite[0])
         price = np.where(priced > 0, self.finite[0], self.finite[1])
         shares = priced / np.where(price > 0, price, 1.0)
@@ -162,11 +162,11 @@ class Paths:
             links, scale = all_links[mine], np.where(is_forward, part.scale, -part.scale)[mine]
             up, down = (price[mine] for price in _along(part, is_forward))
             if isinstance(part.source, Summand):
-                pull = shares[links] * np.where(shares[links] > 0, up, down)
-                pulls[part.source.node.slots[part.rows[mine]]] += pull / scale
+                dual = shares[links] * np.where(shares[links] > 0, up, down)
+                duals[part.source.node.slots[part.rows[mine]]] += dual / scale
             else:
-                pull = np.clip((totals - priced)[links], -down, up)
-                part.source.ranges.subset(part.rows[mine]).report(pull / scale, pulls)
+                dual = np.clip((totals - priced)[links], -down, up)
+                part.source.ranges.subset(part.rows[mine]).report(dual / scale, duals)
 
 
 def _along(part: Differences, is_forward: Mask) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.ranges import MOST_WRITTEN_OUT, SLACK, Rows
-from fwmodel.oracles.base import Forces, Role
+from fwmodel.oracles.base import BlockDuals, Role
 from fwmodel.oracles.flows import Flows
 
 # Below this many arcs, setting up costs as much as the general methods take.
@@ -47,15 +47,15 @@ def place_flows(placement: Placement, groups: list[Rows], summands: list[Summand
     placement.claim_whole(columns, flows)
     placement.lower[columns], placement.upper[columns] = -np.inf, np.inf
 
-    def read(forces: Forces, values: Array, pulls: Array) -> None:
-        cost = -forces[Role.SET][columns]
+    def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
+        cost = -block_duals[Role.SET][columns]
         distances = flows.shortest(cost).distances
-        row_forces = (distances[grounds] - distances[: form.size]) * signs / scale
-        for rows, force in zip(groups, np.split(row_forces, np.cumsum([part.size for part in forms]))):
-            rows.ranges.report(force, pulls)
+        row_duals = (distances[grounds] - distances[: form.size]) * signs / scale
+        for rows, block_dual in zip(groups, np.split(row_duals, np.cumsum([part.size for part in forms]))):
+            rows.ranges.report(block_dual, duals)
         slack = cost + distances[flows.tails] - distances[flows.heads]
         is_closed = placement.bounds.most[columns] == 0
-        placement.bounds.subset(columns).report(-np.where(is_closed, slack, np.maximum(slack, 0.0)), pulls)
+        placement.bounds.subset(columns).report(-np.where(is_closed, slack, np.maximum(slack, 0.0)), duals)
 
     placement.readers.append(read)
     return True

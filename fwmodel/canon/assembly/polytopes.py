@@ -18,7 +18,7 @@ from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import MOST_WRITTEN_OUT, Ranges, Rows
 from fwmodel.deadline import check_time
 from fwmodel.oracles.balls import Ball
-from fwmodel.oracles.base import Forces, Role
+from fwmodel.oracles.base import BlockDuals, Role
 from fwmodel.oracles.birkhoff import Birkhoff
 from fwmodel.oracles.polytope import Polytope
 
@@ -142,13 +142,13 @@ class PolyhedralRows:
         polytope = Polytope(matrix[:, read], self.least[rows], self.most[rows], lower, upper, hidden=hidden)
         return columns, Birkhoff.recognized(polytope) or polytope
 
-    def report(self, rows: Index, row_forces: Array, values: Array, pulls: Array) -> None:
+    def report(self, rows: Index, row_duals: Array, values: Array, duals: Array) -> None:
         sources = self.source[rows]
         is_plain = sources < self.count
-        self.ranges.subset(sources[is_plain]).report(row_forces[is_plain], pulls)
+        self.ranges.subset(sources[is_plain]).report(row_duals[is_plain], duals)
         for source in np.unique(sources[~is_plain]):
             ball = self.balls[source - self.count]
-            ball.report(row_forces[sources == source][: ball.form.size], values, pulls)
+            ball.report(row_duals[sources == source][: ball.form.size], values, duals)
 
 
 def _flaw(polytope: Polytope) -> str:
@@ -168,10 +168,10 @@ def _place(placement: Placement, system: PolyhedralRows, sources: Index) -> bool
     placement.claim_whole(columns, polytope)
     placement.lower[columns], placement.upper[columns] = -np.inf, np.inf
 
-    def read(forces: Forces, values: Array, pulls: Array) -> None:
-        vertex = polytope.vertex(-forces[Role.SET][columns])
-        system.report(rows, vertex.row_forces, values, pulls)
-        placement.bounds.subset(columns).report(vertex.bound_forces, pulls)
+    def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
+        vertex = polytope.vertex(-block_duals[Role.SET][columns])
+        system.report(rows, vertex.row_duals, values, duals)
+        placement.bounds.subset(columns).report(vertex.bound_duals, duals)
 
     placement.readers.append(read)
     return True

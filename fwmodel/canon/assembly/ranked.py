@@ -12,7 +12,7 @@ from fwmodel.canon.ir.indices import marked
 from fwmodel.canon.ir.kinks import SortedSum
 from fwmodel.canon.ir.memberships import BlockAtForm, Report, passing_to
 from fwmodel.canon.ir.ranges import SLACK, Rows
-from fwmodel.oracles.base import Block, Forces, Role
+from fwmodel.oracles.base import Block, BlockDuals, Role
 from fwmodel.oracles.budget import Budget
 from fwmodel.oracles.epigraph import Epigraph
 from fwmodel.oracles.ranked import Ranked, RankedLimit
@@ -42,8 +42,8 @@ def _place_limit(placement: Placement, piece: BlockAtForm, groups: list[Rows]) -
     if not (isinstance(penalty, Ranked) and form.take(np.zeros(1, dtype=np.int64)).is_constant):
         return False
 
-    def report(pull: Array, values: Array, pulls: Array) -> None:
-        piece.report(np.append(-max(penalty.gauge(pull), 0.0), pull), values, pulls)
+    def report(dual: Array, values: Array, duals: Array) -> None:
+        piece.report(np.append(-max(penalty.gauge(dual), 0.0), dual), values, duals)
 
     return _place(placement, penalty, form.offset[0], form.take(np.arange(1, form.size)), report, groups)
 
@@ -85,10 +85,10 @@ def _place(
     if row is not None:
         groups[place] = groups[place].subset(np.delete(np.arange(groups[place].form.size), row))
 
-    def read(forces: Forces, values: Array, pulls: Array) -> None:
-        report(forces[Role.PENALTY if level is None else Role.SET][columns] / scale, values, pulls)
+    def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
+        report(block_duals[Role.PENALTY if level is None else Role.SET][columns] / scale, values, duals)
         if row is not None:
-            total.ranges.report(forces[Role.BUDGET][total.form.cols[:1]] / total.form.vals[0], pulls)
+            total.ranges.report(block_duals[Role.BUDGET][total.form.cols[:1]] / total.form.vals[0], duals)
 
     placement.readers.append(read)
     return True

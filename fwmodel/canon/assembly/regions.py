@@ -14,7 +14,7 @@ from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import SLACK, Ranges, Rows
 from fwmodel.errors import Infeasible
 from fwmodel.oracles.balls import Ball
-from fwmodel.oracles.base import Block, Forces, Role
+from fwmodel.oracles.base import Block, BlockDuals, Role
 from fwmodel.oracles.budget import Budget
 from fwmodel.oracles.epigraph import Epigraph
 from fwmodel.oracles.layouts import Symmetric
@@ -25,8 +25,8 @@ from fwmodel.threads import threads_for
 
 LARGEST_ELLIPSOID = 1500
 
-# Takes the forces by column, the columns' values, and the pulls to fill in.
-Reader = Callable[[Forces, Array, Array], None]
+# Takes the blocks' duals by column, the columns' values, and the slots' duals to fill in.
+Reader = Callable[[BlockDuals, Array, Array], None]
 
 
 @dataclass
@@ -97,9 +97,9 @@ class Placement:
         name = "spectraplex" if budget.most[0] < np.inf else block.name
         self.claim_whole(form.cols, _at(Spectral(budget, block.layout, name), form))
 
-        def read(forces: Forces, values: Array, pulls: Array) -> None:
-            piece.report(forces[Role.SET][form.cols] / form.vals, values, pulls)
-            chosen.ranges.report(forces[Role.BUDGET][form.cols[:1]] / chosen.form.vals[0], pulls)
+        def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
+            piece.report(block_duals[Role.SET][form.cols] / form.vals, values, duals)
+            chosen.ranges.report(block_duals[Role.BUDGET][form.cols[:1]] / chosen.form.vals[0], duals)
 
         self.readers.append(read)
         return True, rows.subset(np.delete(np.arange(rows.form.size), row))
@@ -149,7 +149,9 @@ class Placement:
         )
         firsts = columns[:: matrix.shape[1]]
         self.readers.append(
-            lambda forces, values, pulls: ranges.report(forces[Role.BUDGET][firsts] / matrix[:, 0], pulls)
+            lambda block_duals, values, duals: ranges.report(
+                block_duals[Role.BUDGET][firsts] / matrix[:, 0], duals
+            )
         )
 
     def place_ball(self, piece: BlockAtForm) -> bool:
@@ -235,11 +237,11 @@ class Placement:
         )
         self.claim_whole(columns, Rescaled(Rotated(ball, right.T), scale, np.zeros(columns.size)))
 
-        def read(forces: Forces, values: Array, pulls: Array) -> None:
+        def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
             residual = unit.value(values)
             normal = residual @ matrix / (radius * scale)
-            strength = forces[Role.SET][columns] / scale @ normal / (normal @ normal or 1.0)
-            piece.report(strength * residual / block.radii[0], values, pulls)
+            strength = block_duals[Role.SET][columns] / scale @ normal / (normal @ normal or 1.0)
+            piece.report(strength * residual / block.radii[0], values, duals)
 
         self.readers.append(read)
         return True
@@ -269,7 +271,9 @@ class Placement:
     def _read_role(self, piece: BlockAtForm, role: Role) -> None:
         form = piece.form
         self.readers.append(
-            lambda forces, values, pulls: piece.report(forces[role][form.cols] / form.vals, values, pulls)
+            lambda block_duals, values, duals: piece.report(
+                block_duals[role][form.cols] / form.vals, values, duals
+            )
         )
 
 

@@ -10,7 +10,7 @@ from fwmodel.canon.assembly.regions import PlacedBlock, Placement
 from fwmodel.canon.ir.indices import is_distinct, marked, mask_of
 from fwmodel.canon.ir.kinks import Abs, Pos
 from fwmodel.canon.ir.nodes import Node
-from fwmodel.oracles.base import Block, Forces, Role
+from fwmodel.oracles.base import Block, BlockDuals, Role
 from fwmodel.oracles.budget import Budget
 from fwmodel.oracles.penalties import Entropy, Kink, PowerPenalty, Ridge
 from fwmodel.oracles.separable import Separable
@@ -118,9 +118,9 @@ class Regularizers:
         self.up[columns] += up
         self.down[columns] += down
 
-        def read(forces: Forces, values: Array, pulls: Array) -> None:
-            share = (forces[Role.PENALTY][columns] + self.down[columns]) / (self.up + self.down)[columns]
-            pulls[node.slots] += (share * (up + down) - down) / form.vals
+        def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
+            share = (block_duals[Role.PENALTY][columns] + self.down[columns]) / (self.up + self.down)[columns]
+            duals[node.slots] += (share * (up + down) - down) / form.vals
 
         self.placement.readers.append(read)
 

@@ -7,7 +7,7 @@ from fwmodel.canon.assembly.regions import Placement
 from fwmodel.canon.ir.indices import mask_of
 from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import Rows
-from fwmodel.oracles.base import Forces, Role
+from fwmodel.oracles.base import BlockDuals, Role
 from fwmodel.oracles.elliptope import Elliptope
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.oracles.spectral import Spectral
@@ -36,12 +36,12 @@ def place_elliptope(placement: Placement, pieces: list[BlockAtForm], groups: lis
     placement.lower[columns], placement.upper[columns] = -np.inf, np.inf
     placement.claim_whole(columns, block)
 
-    def read(forces: Forces, values: Array, pulls: Array) -> None:
-        force = forces[Role.SET][columns]
-        prices = block.dual(-force, values[columns]).prices
-        force[: prices.size] += prices
-        piece.report(force / form.vals, values, pulls)
-        placement.bounds.subset(on_diagonal).report(-prices, pulls)
+    def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
+        block_dual = block_duals[Role.SET][columns]
+        prices = block.dual(-block_dual, values[columns]).prices
+        block_dual[: prices.size] += prices
+        piece.report(block_dual / form.vals, values, duals)
+        placement.bounds.subset(on_diagonal).report(-prices, duals)
 
     placement.readers.append(read)
     return []

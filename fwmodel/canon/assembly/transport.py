@@ -9,7 +9,7 @@ from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.indices import mask_of
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.ranges import MOST_WRITTEN_OUT, SLACK, Rows
-from fwmodel.oracles.base import Forces, Role
+from fwmodel.oracles.base import BlockDuals, Role
 from fwmodel.oracles.separable import Separable
 from fwmodel.oracles.transport import Transport
 from fwmodel.smooth.elementwise import SQUARE, AbsPower, NegativeEntropy
@@ -57,16 +57,16 @@ def place_transport(
         built[:] = [Transport(base, least, most, height, has_prox=bool(others))]
         return built[0]
 
-    def read(forces: Forces, values: Array, pulls: Array) -> None:
+    def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
         if built[0].has_prox:
-            sums = forces[Role.SET]
+            sums = block_duals[Role.SET]
             multipliers = np.concatenate([sums[grid[:, 0]], sums[grid[0]] - sums[grid[0, 0]]])
         else:
-            multipliers, bound_forces = built[0].multipliers(-forces[Role.SET][columns])
-            placement.bounds.subset(columns).report(bound_forces, pulls)
-        row_forces = multipliers[np.argsort(order)] / scale
-        for rows, force in zip(groups, np.split(row_forces, np.cumsum([form.size for form in forms]))):
-            rows.ranges.report(force, pulls)
+            multipliers, bound_duals = built[0].multipliers(-block_duals[Role.SET][columns])
+            placement.bounds.subset(columns).report(bound_duals, duals)
+        row_duals = multipliers[np.argsort(order)] / scale
+        for rows, block_dual in zip(groups, np.split(row_duals, np.cumsum([form.size for form in forms]))):
+            rows.ranges.report(block_dual, duals)
 
     placement.claim(
         PlacedBlock(

@@ -45,14 +45,16 @@ class GeneralProgram:
         values[self.columns] = x[: self.columns.size]
         return values
 
-    def pulls(self, duals: Array, slopes: list[Array]) -> Array:
+    def duals(self, duals: Array, slopes: list[Array]) -> Array:
         """From the set's duals and the terms' slopes."""
         start, count = self.graph.width, self.graph.slot_count
-        pulls = np.zeros(count)
+        slot_duals = np.zeros(count)
         for reader, slope in zip(self.readers, [-duals, *slopes]):
-            pulls += np.bincount(reader.cols, reader.vals * slope[reader.rows], start + count)[start:][:count]
-        pulls[0] = 1.0
-        return pulls
+            slot_duals += np.bincount(reader.cols, reader.vals * slope[reader.rows], start + count)[start:][
+                :count
+            ]
+        slot_duals[0] = 1.0
+        return slot_duals
 
 
 def can_write(graph: Graph) -> bool:

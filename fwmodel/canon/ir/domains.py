@@ -143,7 +143,7 @@ def _require_domain(graph: Graph, node: Node, domain: Domain, rows: Index) -> No
     slots = graph.require(Cone.NONPOSITIVE, -domain.form.take(rows))
     if edge := edge_of(node):
         own = node.slots[edge.entries][rows]
-        graph.undos.append(Undo(balance=lambda values, pulls: np.subtract.at(pulls, own, pulls[slots])))
+        graph.undos.append(Undo(balance=lambda values, duals: np.subtract.at(duals, own, duals[slots])))
 
 
 def is_kept_definite(graph: Graph, form: Form, layout: Symmetric) -> bool:

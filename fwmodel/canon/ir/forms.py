@@ -80,11 +80,11 @@ class Form:
             total += linear_map.apply(values[columns])
         return total
 
-    def pull_back(self, pull: Array, total: Array) -> None:
-        """Add the adjoint at `pull` to `total`, which has one entry per column."""
-        np.add.at(total, self.cols, self.vals * pull[self.rows])
+    def pull_back(self, dual: Array, total: Array) -> None:
+        """Add the adjoint at `dual` to `total`, which has one entry per column."""
+        np.add.at(total, self.cols, self.vals * dual[self.rows])
         for linear_map, columns in self.products:
-            total[columns] += linear_map.adjoint(pull)
+            total[columns] += linear_map.adjoint(dual)
 
     def row_energy(self, weights: Array) -> Array:
         """For each row, the sum of its squared coefficients, weighted by column."""

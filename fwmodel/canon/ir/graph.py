@@ -1,7 +1,7 @@
 """The problem between lowering and assembly: forms, nonlinear nodes, conditions, and how to undo each pass.
 
-Every row of a condition, and of a node's argument, has a numbered slot. A slot's *pull* is the derivative
-of the Lagrangian with respect to that row, so a condition's pulls are its multipliers.
+Every row of a condition, and of a node's argument, has a numbered slot. A slot's *dual* is the derivative
+of the Lagrangian with respect to that row, so a condition's duals are its multipliers.
 """
 
 from bisect import bisect_right
@@ -54,7 +54,7 @@ class Condition:
 
 @dataclass(frozen=True)
 class Undo:
-    """`restore` fills in the values of removed columns. `balance` fills in the pulls of removed rows.
+    """`restore` fills in the values of removed columns. `balance` fills in the duals of removed rows.
 
     `advance` goes the other way: it gives new variables their values at a starting point.
     """
@@ -166,13 +166,13 @@ class Graph:
         return Form.of(self.add_node(function, argument).columns)
 
     def apply_instead(self, function: Function | Kinked, source: Node) -> Form:
-        """Another function of `source`'s argument. Its pull counts towards `source`'s."""
+        """Another function of `source`'s argument. Its dual counts towards `source`'s."""
         node = self.add_node(function, source.argument)
-        self.pass_pulls(node.slots, source.slots)
+        self.pass_duals(node.slots, source.slots)
         return Form.of(node.columns)
 
-    def pass_pulls(self, new: Index, old: Index) -> None:
-        self.undos.append(Undo(balance=lambda values, pulls: np.add.at(pulls, old, pulls[new])))
+    def pass_duals(self, new: Index, old: Index) -> None:
+        self.undos.append(Undo(balance=lambda values, duals: np.add.at(duals, old, duals[new])))
 
     def require(self, cone: Cone, form: Form, layout: Symmetric | None = None) -> Index:
         slots = self.new_slots(form.size)
@@ -249,7 +249,7 @@ class Graph:
         )
 
     def substitute(self, columns: Index, definition: Form) -> Callable[[Array], Array]:
-        """Put `definition` wherever `columns` are read. Returns a map from pulls to their gradient."""
+        """Put `definition` wherever `columns` are read. Returns a map from duals to their gradient."""
         place = np.full(self.width, -1)
         place[columns] = np.arange(columns.size)
         uses, width = [], self.width
@@ -260,10 +260,10 @@ class Graph:
             uses.append((form, slots))
             return self.settled(form.substituted(place, definition))
 
-        def gradient(pulls: Array) -> Array:
+        def gradient(duals: Array) -> Array:
             total = np.zeros(width)
             for form, slots in uses:
-                form.pull_back(pulls[slots], total)
+                form.pull_back(duals[slots], total)
             return total[columns]
 
         self.owner[columns[self.owner[columns] == -1]], self._reads = ELIMINATED, {}
@@ -284,10 +284,10 @@ class Graph:
             for part in (*inner, *equals):
                 part.evaluate(values)
 
-        def balance(values: Array, pulls: Array) -> None:
-            weights = np.split(gradient(pulls), np.cumsum([part.size for part in columns]))
+        def balance(values: Array, duals: Array) -> None:
+            weights = np.split(gradient(duals), np.cumsum([part.size for part in columns]))
             for node, weight in zip(equals, weights):
-                pulls[node.slots] += node.pull(values, weight)
+                duals[node.slots] += node.slopes(values, weight)
 
         self.undos.append(Undo(restore, balance))
 

@@ -28,7 +28,7 @@ Report = Callable[[Array, Array, Array], None]
 
 @dataclass(frozen=True, eq=False)
 class BlockAtForm:
-    """`block` at `form`. `report(pull, values, pulls)` passes the pull on the form to the graph's slots."""
+    """`block` at `form`. `report(dual, values, duals)` passes the dual on the form to the graph's slots."""
 
     block: Block
     form: Form
@@ -38,7 +38,7 @@ class BlockAtForm:
 
 
 def passing_to(slots: Index) -> Report:
-    return lambda pull, values, pulls: np.add.at(pulls, slots, pull)
+    return lambda dual, values, duals: np.add.at(duals, slots, dual)
 
 
 @dataclass(frozen=True)
@@ -195,10 +195,10 @@ def constraint_pieces(graph: Graph) -> tuple[list[BlockAtForm], list[Condition]]
 
 
 def _ball_report(ball: BallRows, slots: Index) -> Report:
-    def report(pull: Array, values: Array, pulls: Array) -> None:
-        np.add.at(pulls, ball.slots, pull)
+    def report(dual: Array, values: Array, duals: Array) -> None:
+        np.add.at(duals, ball.slots, dual)
         # By Euler's theorem, ⟨∇G(z), z⟩ = degree·G(z).
-        pulls[slots] = (pull * ball.form.value(values)).reshape(slots.size, -1).sum(axis=1) / (
+        duals[slots] = (dual * ball.form.value(values)).reshape(slots.size, -1).sum(axis=1) / (
             ball.degree * ball.levels
         )
 
@@ -224,9 +224,9 @@ def _cones(graph: Graph, condition: Condition, entries: Index, whole: Node) -> l
         SecondOrderCones(*places.shape) if is_euclidean(function) else Epigraph(function.penalty(np.ones(1)))
     )
 
-    def report(pull: Array, values: Array, pulls: Array) -> None:
-        pulls[condition.slots[rows]] = -pull.reshape(places.shape)[:, 0] / scale
-        np.add.at(pulls, node.slots, pull.reshape(places.shape)[:, 1:].ravel())
+    def report(dual: Array, values: Array, duals: Array) -> None:
+        duals[condition.slots[rows]] = -dual.reshape(places.shape)[:, 0] / scale
+        np.add.at(duals, node.slots, dual.reshape(places.shape)[:, 1:].ravel())
 
     return [
         BlockAtForm(

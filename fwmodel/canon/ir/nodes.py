@@ -53,7 +53,7 @@ class Node:
     def evaluate(self, values: Array) -> None:
         values[self.columns] = self.value_at(self.argument.value(values))
 
-    def pull(self, values: Array, weights: Array) -> Array:
+    def slopes(self, values: Array, weights: Array) -> Array:
         """The gradient of ⟨weights, outputs⟩ in the argument. Zero where it is infinite."""
         argument = self.argument.value(values)
         if isinstance(self.function, Kinked):

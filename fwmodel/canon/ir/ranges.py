@@ -68,11 +68,11 @@ class Ranges:
             self.least[items], self.most[items], self.slots.take(items, 1), self.coefficients.take(items, 1)
         )
 
-    def report(self, force: Array, pulls: Array) -> None:
+    def report(self, block_dual: Array, duals: Array) -> None:
         """Turn the Lagrangian's derivative in each quantity into the multiplier of the row that holds it."""
-        for side, pressed in enumerate((force < 0, force > 0)):
+        for side, pressed in enumerate((block_dual < 0, block_dual > 0)):
             if (items := marked(pressed)).size:
-                pulls[self.slots[side][items]] += force[items] / self.coefficients[side][items]
+                duals[self.slots[side][items]] += block_dual[items] / self.coefficients[side][items]
 
 
 @dataclass

@@ -29,7 +29,7 @@ from fwmodel.canon.ir.values import (
 )
 from fwmodel.canon.lowering.round_off import without_round_off
 from fwmodel.linear import AlongAxis, Convolution, CumulativeSum, Dense, LinearMap, Sparse
-from fwmodel.smooth.grouped import Product
+from fwmodel.smooth.grouped import PairProduct
 from fwmodel.smooth.matrix import MatrixProduct
 
 Rule = Callable[[Graph, Any, list[Value]], Value]
@@ -142,7 +142,7 @@ def entrywise_product(graph: Graph, left: Value, right: Value, places: list[Inde
         return left.take(places[0]).scaled(dense(right).ravel()[places[1]])
     if left is right and np.array_equal(places[0], places[1]):
         return powered(graph, left.take(places[0]), 2.0)
-    return graph.apply(Product(), interleave([left.take(places[0]), right.take(places[1])]))
+    return graph.apply(PairProduct(), interleave([left.take(places[0]), right.take(places[1])]))
 
 
 def multiplication(graph: Graph, atom: Any, arguments: list[Value]) -> Form:

@@ -1,4 +1,4 @@
-"""Rules for the constraints. Each adds its conditions, and returns how to read its dual from the pulls."""
+"""Rules for the constraints. Each adds its conditions, and returns how to read its dual from the slots."""
 
 from collections.abc import Callable
 from typing import Any
@@ -33,6 +33,19 @@ WIDENED = {"quad_over_lin": (1,), "QuadForm": (1,), "dotsort": (1,), "tr_inv": (
 ARITHMETIC = {"AddExpression", "NegExpression", "multiply", "MulExpression", "DivExpression"}
 
 
+class OneEntry(np.ndarray):
+    """The dual of a scalar constraint in the shape that CVXPY's solvers give it. It serves as a float too."""
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __format__(self, style: str) -> str:
+        return format(self.item(), style) if style else str(self)
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return round(self.item(), digits)
+
+
 def _shaped(flat: Array, shape: tuple[int, ...]) -> Any:
     return flat.reshape(shape) if shape else flat.item()
 
@@ -63,12 +76,13 @@ def _comparison(cone: Cone, sign: float = 1.0) -> Callable[[Graph, Any, list[Val
         if cone == Cone.ZERO and any(map(is_complex, arguments)):
             value = without_round_off(Complex(difference(real_part), difference(imaginary_part)))
             slots = graph.require(cone, both_parts(value))
-            return lambda pulls: _shaped(np.array([1, 1j]) @ pulls[slots].reshape(2, -1), shape)
+            return lambda duals: _shaped(np.array([1, 1j]) @ duals[slots].reshape(2, -1), shape)
         slots = graph.require(cone, difference(as_real))
         if cone == Cone.ZERO:
-            return lambda pulls: _shaped(pulls[slots], shape)
+            return lambda duals: _shaped(duals[slots], shape)
         dual_shape = _dual_shape(constraint)
-        return lambda pulls: _shaped(np.maximum(pulls[slots], 0.0), dual_shape)
+        kind = np.ndarray if dual_shape == shape else OneEntry
+        return lambda duals: _shaped(np.maximum(duals[slots], 0.0).view(kind), dual_shape)
 
     return rule
 
@@ -81,11 +95,11 @@ def _second_order(graph: Graph, constraint: Any, arguments: list[Value]) -> Dual
     node = graph.add_node(Norm(2.0, width) if width > 1 else Abs(), interleave(forms))
     slots = graph.require(Cone.NONPOSITIVE, Form.of(node.columns) - as_real(arguments[0]))
 
-    def read(pulls: Array) -> list[Array]:
-        rows = -pulls[node.slots].reshape(slots.size, -1)
+    def read(duals: Array) -> list[Array]:
+        rows = -duals[node.slots].reshape(slots.size, -1)
         if len(parts) == 2:
             rows = rows[:, ::2] + 1j * rows[:, 1::2]
-        return [pulls[slots], rows[0, 0] if not shape else rows if axis else rows.T]
+        return [duals[slots], rows[0, 0] if not shape else rows if axis else rows.T]
 
     return read
 
@@ -95,7 +109,7 @@ def _semidefinite(graph: Graph, constraint: Any, arguments: list[Value]) -> Dual
     packed = [packed_symmetric(matrix, shape[-1]) for matrix in matrices_of(arguments[0], shape)]
     slots = np.array([graph.require(Cone.SEMIDEFINITE, form, layout) for form, layout in packed])
     layout = Symmetric(shape[-1], is_complex(arguments[0]))
-    return lambda pulls: layout.unpack(-pulls[slots]).reshape(shape)
+    return lambda duals: layout.unpack(-duals[slots]).reshape(shape)
 
 
 def _exponential(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
@@ -104,7 +118,7 @@ def _exponential(graph: Graph, constraint: Any, arguments: list[Value]) -> DualR
     node = graph.add_node(RelativeEntropy(), interleave([y, z]))
     slots = graph.require(Cone.NONPOSITIVE, x + Form.of(node.columns))
     sides = slots, node.slots[::2], node.slots[1::2]
-    return lambda pulls: [(-pulls[side]).reshape(constraint.args[0].shape) for side in sides]
+    return lambda duals: [(-duals[side]).reshape(constraint.args[0].shape) for side in sides]
 
 
 def _power(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
@@ -113,8 +127,8 @@ def _power(graph: Graph, constraint: Any, arguments: list[Value]) -> DualReader:
     exponents = np.broadcast_to(np.ravel(constraint.alpha.value), z.size)
     slots = _under_means(graph, interleave([x, y]), z, np.column_stack([exponents, 1 - exponents]))
 
-    def read(pulls: Array) -> list[Array]:
-        on_x, on_y, above, below = pulls[slots].reshape(4, *constraint.args[0].shape)
+    def read(duals: Array) -> list[Array]:
+        on_x, on_y, above, below = duals[slots].reshape(4, *constraint.args[0].shape)
         return [-on_x, -on_y, below - above]
 
     return read
@@ -127,10 +141,10 @@ def _power_of_many(graph: Graph, constraint: Any, arguments: list[Value]) -> Dua
     shares = by_runs(real_part(np.asarray(constraint.alpha.value)), shape, axis)[0].offset.reshape(-1, width)
     slots = _under_means(graph, factors, as_real(arguments[1]), shares / shares.sum(axis=1, keepdims=True))
 
-    def read(pulls: Array) -> list[Array]:
-        on_factors = -pulls[slots[:-2].T if axis else slots[:-2]]
+    def read(duals: Array) -> list[Array]:
+        on_factors = -duals[slots[:-2].T if axis else slots[:-2]]
         is_column = on_factors.shape[1] == 1  # CVXPY's solvers give a vector for it.
-        return [on_factors.ravel() if is_column else on_factors, pulls[slots[-1]] - pulls[slots[-2]]]
+        return [on_factors.ravel() if is_column else on_factors, duals[slots[-1]] - duals[slots[-2]]]
 
     return read
 

@@ -54,7 +54,7 @@ _walks: "WeakKeyDictionary[Any, _Walk]" = WeakKeyDictionary()
 
 @dataclass
 class Lowered:
-    """`duals` reads each constraint's dual from the pulls.
+    """`duals` reads each constraint's dual from those of the slots.
 
     With `obstacles`, the graph has a fresh variable in the place of each refused expression.
     Where Parameters enter only the objective's outer coefficients, `fixed_part` is the graph that every
@@ -346,7 +346,7 @@ def _may_change(item: Any) -> bool:
 
 
 def _together(readers: list[DualReader]) -> DualReader:
-    return lambda pulls: [read(pulls) for read in readers]
+    return lambda duals: [read(duals) for read in readers]
 
 
 def _check_infinities(graph: Graph, suspect: Any) -> None:

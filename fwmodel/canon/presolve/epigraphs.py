@@ -176,10 +176,10 @@ def _replace(
             node.evaluate(values)
         values[columns] = np.minimum(np.maximum(sign * largest.value(values), own.least), own.most)
 
-    def balance(values: Array, pulls: Array) -> None:
-        on_rows, on_floor = shares(sign * gradient(pulls), pulls)
-        pulls[slots] = on_rows.reshape(slots.shape) / sizes
-        own.report(-sign * np.maximum(on_floor, 0.0), pulls)
+    def balance(values: Array, duals: Array) -> None:
+        on_rows, on_floor = shares(sign * gradient(duals), duals)
+        duals[slots] = on_rows.reshape(slots.shape) / sizes
+        own.report(-sign * np.maximum(on_floor, 0.0), duals)
 
     graph.undos.append(Undo(restore, balance))
     return True
@@ -199,26 +199,26 @@ def _constant_mean(graph: Graph, pieces: list[Form]) -> Array | None:
 def _largest(
     graph: Graph, pieces: list[Form], count: int, floor: Array | None, middle: Array | None, is_capped: bool
 ) -> tuple[Form, Shares]:
-    """The largest of the limits, and how its pull divides between the rows and the floor."""
+    """The largest of the limits, and how its dual divides between the rows and the floor."""
     if count == 1 and floor is None:
-        return pieces[0], lambda total, pulls: (total, 0 * total)
+        return pieces[0], lambda total, duals: (total, 0 * total)
     if count == 1 and floor is not None:
         above = pieces[0].shifted(-floor)
         # Written with |z|, the positive and negative parts of z add up to an ℓ1 ball.
         half = 0.5 if is_capped and above.is_selection else 0.0
         node = graph.add_node(Abs() if half else Pos(), above)
         form = (above + Form.of(node.columns)).scaled(half) if half else Form.of(node.columns)
-        return form.shifted(floor), lambda total, pulls: (
-            half * total + pulls[node.slots],
-            (1 - half) * total - pulls[node.slots],
+        return form.shifted(floor), lambda total, duals: (
+            half * total + duals[node.slots],
+            (1 - half) * total - duals[node.slots],
         )
     if count == 2 and floor is None:
         half = 0.0 if middle is None else 0.5
         base = pieces[1] if middle is None else Form(middle)
         node = graph.add_node(Abs() if half else Pos(), pieces[0] - base)
 
-        def divided(total: Array, pulls: Array) -> tuple[Array, Array]:
-            first = half * total + (1 - half) * pulls[node.slots]
+        def divided(total: Array, duals: Array) -> tuple[Array, Array]:
+            first = half * total + (1 - half) * duals[node.slots]
             return np.column_stack([first, total - first]), 0 * total
 
         return base + Form.of(node.columns), divided
@@ -228,8 +228,8 @@ def _largest(
         pieces, places = [*pieces, Form(floor)], np.column_stack([places, size + np.arange(floor.size)])
     node = graph.add_node(Largest(places.shape[1]), stack(pieces).take(places.ravel()))
 
-    def spread(total: Array, pulls: Array) -> tuple[Array, Array]:
-        each = pulls[node.slots].reshape(places.shape)
+    def spread(total: Array, duals: Array) -> tuple[Array, Array]:
+        each = duals[node.slots].reshape(places.shape)
         return each[:, :count], each[:, count:].sum(axis=1)
 
     return Form.of(node.columns), spread

@@ -138,8 +138,8 @@ def _eliminate(
     def restore(values: Array) -> None:
         values[columns] = np.minimum(np.maximum(definition.value(values), bounds.least), bounds.most)
 
-    def balance(values: Array, pulls: Array) -> None:
-        pulls[condition.slots[rows]] = multipliers(gradient(pulls))
+    def balance(values: Array, duals: Array) -> None:
+        duals[condition.slots[rows]] = multipliers(gradient(duals))
 
     graph.undos.append(Undo(restore, balance))
 

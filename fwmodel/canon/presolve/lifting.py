@@ -96,10 +96,10 @@ def _expand(
         )
         added.append((slots, runs, read, sign))
 
-    def balance(values: Array, pulls: Array) -> None:
+    def balance(values: Array, duals: Array) -> None:
         for slots, runs, read, sign in added:
-            np.add.at(pulls, condition.slots[rows][runs], pulls[slots])
-            np.add.at(pulls, node.slots[read], sign * scale[runs] * pulls[slots])
+            np.add.at(duals, condition.slots[rows][runs], duals[slots])
+            np.add.at(duals, node.slots[read], sign * scale[runs] * duals[slots])
 
     graph.undos.append(Undo(balance=balance))
 
@@ -117,7 +117,7 @@ def _expand_sums(graph: Graph) -> bool:
             floors = levels.take(np.arange(excess.size) // function.width)
             slots = graph.require(Cone.NONPOSITIVE, node.argument - floors - excess)
             graph.substitute(node.columns, levels.scaled(function.count) + excess.sums(function.width))
-            graph.pass_pulls(slots, node.slots)
+            graph.pass_duals(slots, node.slots)
             return True
     return False
 
@@ -217,10 +217,10 @@ def _collapse(graph: Graph, condition: Condition, ball: BallRows) -> None:
     read = runs_from(points * width, np.full(points.size, width))
     slots = graph.require(Cone.ZERO, ball.form.take(read))
 
-    def balance(values: Array, pulls: Array) -> None:
-        np.add.at(pulls, ball.slots[read], pulls[slots])
+    def balance(values: Array, duals: Array) -> None:
+        np.add.at(duals, ball.slots[read], duals[slots])
         # Any multiplier that is large enough will do for a norm. For a power of one, none exists.
-        enough = np.abs(pulls[slots] / ball.weights[read]).reshape(-1, width).sum(axis=1)
-        pulls[condition.slots[ball.rows[points]]] = enough * (ball.degree == 1)
+        enough = np.abs(duals[slots] / ball.weights[read]).reshape(-1, width).sum(axis=1)
+        duals[condition.slots[ball.rows[points]]] = enough * (ball.degree == 1)
 
     graph.undos.append(Undo(balance=balance))

@@ -103,11 +103,11 @@ def _peel(graph: Graph, node: Node, scale: float, shift: float) -> tuple[Form, L
         for part in nodes:
             part.evaluate(values)
 
-    def balance(values: Array, pulls: Array) -> None:
+    def balance(values: Array, duals: Array) -> None:
         slope = layer.slope(float(inner.value(values)[0]))
-        pulls[1:] *= slope if np.isfinite(slope) else 0.0
+        duals[1:] *= slope if np.isfinite(slope) else 0.0
         if through is not None:
-            pulls[through] += slope if np.isfinite(slope) else 0.0
+            duals[through] += slope if np.isfinite(slope) else 0.0
 
     graph.undos.insert(mark, Undo(restore, balance))
     return inner, layer
@@ -179,13 +179,13 @@ def _inverted(graph: Graph, node: Node, level: Array, scale: Array) -> tuple[For
 def _require_instead(
     graph: Graph, node: Node, slots: Array, scale: Array, inner: Form, limit: Array, sign: float
 ) -> None:
-    """A sign of zero marks a cap on |z|, whose node reports its own pull."""
+    """A sign of zero marks a cap on |z|, whose node reports its own dual."""
     new_slots = graph.require(Cone.NONPOSITIVE, inner.shifted(-limit).scaled(sign or 1.0))
     assert not isinstance(node.function, Kinked)
     slopes = np.abs(node.function.gradient(limit, scale))
 
-    def balance(values: Array, pulls: Array) -> None:
-        pulls[slots] = np.where(slopes > TINY, pulls[new_slots] / slopes, 0.0)
-        np.add.at(pulls, node.slots, sign * pulls[new_slots])
+    def balance(values: Array, duals: Array) -> None:
+        duals[slots] = np.where(slopes > TINY, duals[new_slots] / slopes, 0.0)
+        np.add.at(duals, node.slots, sign * duals[new_slots])
 
     graph.undos.append(Undo(balance=balance))

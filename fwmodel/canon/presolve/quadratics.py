@@ -16,7 +16,7 @@ from fwmodel.canon.ir.products import inner_product
 from fwmodel.linear import Dense
 from fwmodel.smooth.base import Curvature
 from fwmodel.smooth.elementwise import SQUARE
-from fwmodel.smooth.grouped import Product
+from fwmodel.smooth.grouped import PairProduct
 from fwmodel.smooth.matrix import MatrixProduct
 from fwmodel.smooth.quadratic import Quadratic
 
@@ -50,7 +50,7 @@ def merge_quadratics(graph: Graph) -> None:
 
 def _is_quadratic(graph: Graph, node: Node) -> bool:
     is_second_degree = node.function == SQUARE or isinstance(
-        node.function, Quadratic | Product | MatrixProduct
+        node.function, Quadratic | PairProduct | MatrixProduct
     )
     return is_second_degree and not graph.has_nodes(node.argument)
 

@@ -25,12 +25,12 @@ def merge_repeats(graph: Graph) -> None:
 
 
 def _read_instead(graph: Graph, node: Node, kept: Index) -> None:
-    """Output i is read as output kept[i]. Its pull is its share, by weight, of what that one gets."""
+    """Output i is read as output kept[i]. Its dual is its share, by weight, of what that one gets."""
     gradient = graph.substitute(node.columns, Form.of(node.columns[kept]))
 
-    def balance(values: Array, pulls: Array) -> None:
-        weights = gradient(pulls)
+    def balance(values: Array, duals: Array) -> None:
+        weights = gradient(duals)
         totals = np.bincount(kept, weights)[kept]
-        pulls[node.slots] = pulls[node.slots[kept]] * weights / np.where(totals != 0, totals, 1.0)
+        duals[node.slots] = duals[node.slots[kept]] * weights / np.where(totals != 0, totals, 1.0)
 
     graph.undos.append(Undo(node.evaluate, balance))

@@ -60,7 +60,7 @@ def _straighten(graph: Graph, node: Node, slopes: Array) -> None:
     gradient = graph.substitute(node.columns, node.argument.scaled(slopes))
     graph.notes["kinks made linear by bounds"] += node.columns.size
 
-    def balance(values: Array, pulls: Array) -> None:
-        pulls[node.slots] += slopes * gradient(pulls)
+    def balance(values: Array, duals: Array) -> None:
+        duals[node.slots] += slopes * gradient(duals)
 
     graph.undos.append(Undo(node.evaluate, balance))

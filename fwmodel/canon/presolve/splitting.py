@@ -66,12 +66,12 @@ def _split(graph: Graph, node: Node) -> None:
         values[form.cols] = np.minimum(np.maximum(definition.value(values), own.least), own.most)
         node.evaluate(values)
 
-    def balance(values: Array, pulls: Array) -> None:
+    def balance(values: Array, duals: Array) -> None:
         on_caps = np.zeros(2 * size)
-        on_caps[capped] = pulls[cap_slots]
-        force = (on_caps[:size] - on_caps[size:]) * form.vals
-        own.report(force, pulls)
-        pulls[node.slots] -= (gradient(pulls) + force) / form.vals
+        on_caps[capped] = duals[cap_slots]
+        block_dual = (on_caps[:size] - on_caps[size:]) * form.vals
+        own.report(block_dual, duals)
+        duals[node.slots] -= (gradient(duals) + block_dual) / form.vals
 
     def advance(values: Array) -> None:
         z = form.value(values)

@@ -156,11 +156,7 @@ def _highs(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: flo
             options,
         )
         highs.set_cost(model, cost)
-        if (status := highs.run(model)) == "kUnknown":  # Tight tolerances can leave it undecided.
-            highs.check(model.resetOptions(), "its default options")
-            highs.set_option(model, "output_flag", False)
-            highs.check(model.clearSolver(), "a restart")
-            status = highs.run(model)
+        status = highs.run(model)
     except SolverError:
         return nothing
     if status == "kOptimal":

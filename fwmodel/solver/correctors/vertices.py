@@ -28,7 +28,7 @@ class Vertices(ABC):
         found: Vertices = SparseRows(sp.csr_array((0, block.size)))
         if isinstance(block, Spectral):
             layout, (height, width) = block.layout, block.layout.unpack(points[0]).shape
-            found = RankOnes(layout, np.zeros((0, height)), np.zeros((0, width)))
+            found = FactoredVertices(layout, np.zeros((0, height)), np.zeros((0, width)))
         for point in points:
             if isinstance(found := found.joined(point), DenseRows):
                 return DenseRows(points)
@@ -106,7 +106,7 @@ class SparseRows(Vertices):
 
 
 @dataclass(frozen=True, eq=False)
-class RankOnes(Vertices):
+class FactoredVertices(Vertices):
     """Vertex k packs the outer product of left[k] and right[k]."""
 
     layout: Rectangular | Symmetric
@@ -120,7 +120,7 @@ class RankOnes(Vertices):
         return self.layout.pack((self.left.T * weights) @ self.right)
 
     def only(self, kept: Mask) -> Vertices:
-        return RankOnes(self.layout, self.left[kept], self.right[kept])
+        return FactoredVertices(self.layout, self.left[kept], self.right[kept])
 
     def joined(self, vertex: Array) -> Vertices:
         # A matrix of rank one is the product of the column and the row through its largest entry.
@@ -129,7 +129,7 @@ class RankOnes(Vertices):
         left, right = matrix[:, column] / (matrix[row, column] or 1.0), matrix[row]
         if np.abs(np.outer(left, right) - matrix).max() > SAME * abs(matrix[row, column]):
             return DenseRows(np.array([*map(self.vertex, range(len(self.left))), vertex]))
-        return RankOnes(self.layout, np.vstack([self.left, left]), np.vstack([self.right, right]))
+        return FactoredVertices(self.layout, np.vstack([self.left, left]), np.vstack([self.right, right]))
 
     def vertex(self, place: int) -> Array:
         return self.layout.pack(np.outer(self.left[place], self.right[place]))

@@ -85,8 +85,8 @@ class LibraryOracle:
         finding = answer.finding if np.isfinite(move).all() and np.isfinite(duals).all() else Finding.NOTHING
         terms = point.objective.smooth.terms
         slopes = [
-            pull + bend.apply(term.map.apply(move))
-            for term, pull, bend in zip(terms, point.pulls, point.hessians)
+            slope + bend.apply(term.map.apply(move))
+            for term, slope, bend in zip(terms, point.slopes, point.hessians)
         ]
         x = move if finding == Finding.RAY else point.x + move
         return Proposal(

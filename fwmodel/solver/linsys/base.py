@@ -13,19 +13,19 @@ from fwmodel.solver import settings
 
 # columns ↦ M⁻¹·columns, for a matrix M that has been factored.
 Inverse = Callable[[Array], Array]
-# (force, target) ↦ (d, μ), where (H + diagonal)·d + Rᵀμ = force on the free entries, and R·d = target.
+# (dual, target) ↦ (d, μ), where (H + diagonal)·d + Rᵀμ = dual on the free entries, and R·d = target.
 KKTSolver = Callable[[Array, Array], tuple[Array, Array]]
 
 
 class FaceEquation(NamedTuple):
-    """(P⁻¹ + H + diag(shift))·e = force on a face of g, where P is the face's response.
+    """(P⁻¹ + H + diag(shift))·e = dual on a face of g, where P is the face's response.
 
     P is singular across the face, so it is never inverted. `metric` is about H's diagonal.
     """
 
     response: LinearMap
     shift: Array
-    force: Array
+    dual: Array
     metric: Array
     accuracy: float
 
@@ -123,12 +123,12 @@ class SchurSystem(KKTSystem):
             schur = rows.dot(eased)
             schur.flat[:: count + 1] += settings.ROW_COMPLIANCE
 
-        def solve(force: Array, target: Array) -> tuple[Array, Array]:
-            inner, multipliers = divide(force[index][:, None])[:, 0], target
+        def solve(dual: Array, target: Array) -> tuple[Array, Array]:
+            inner, multipliers = divide(dual[index][:, None])[:, 0], target
             if count:
                 multipliers = dposv(schur, rows.dot(inner) - target)[1]
                 inner -= eased.dot(multipliers)
-            move = np.zeros(force.size)
+            move = np.zeros(dual.size)
             move[index] = inner
             return move, multipliers
 

@@ -43,11 +43,11 @@ class BatchedSystem(LinearSystem):
 
     def solve(self, equation: FaceEquation) -> Array:
         index, groups, response = self.index, self.groups, equation.response
-        matrices, forces = group_identity(groups), np.zeros(groups.size)
+        matrices, duals = group_identity(groups), np.zeros(groups.size)
         matrices[index] += response.apply(self.rows[index] + equation.shift[:, None] * matrices[index])
-        forces[index] = response.apply(equation.force)
-        forces[groups] = np.linalg.solve(matrices[groups], forces[groups][..., None])[..., 0]
-        return forces[index]
+        duals[index] = response.apply(equation.dual)
+        duals[groups] = np.linalg.solve(matrices[groups], duals[groups][..., None])[..., 0]
+        return duals[index]
 
     def kkt(self, scale: Array, diagonal: Array, rows: DisjointRows) -> KKTSystem | None:
         """On all entries. None unless each row covers exactly one group."""
@@ -97,17 +97,17 @@ class BatchedKKTSystem(KKTSystem):
             inverses[j] = is_free[j] / np.sqrt(np.maximum(pivot, settings.LEAST_DAMPING))
             np.multiply(column, inverses[j], out=factor[j:, j])
 
-        def forward(force: Array) -> Array:
-            half = np.empty(force.shape)
+        def forward(dual: Array) -> Array:
+            half = np.empty(dual.shape)
             for j in range(size):
-                half[j] = (force[j] - np.einsum("lg,lg->g", factor[j, :j], half[:j])) * inverses[j]
+                half[j] = (dual[j] - np.einsum("lg,lg->g", factor[j, :j], half[:j])) * inverses[j]
             return half
 
         rows = forward(self.rows)
         schur = np.einsum("ig,ig->g", rows, rows) + settings.ROW_COMPLIANCE
 
-        def solve(force: Array, target: Array) -> tuple[Array, Array]:
-            move = forward(force)
+        def solve(dual: Array, target: Array) -> tuple[Array, Array]:
+            move = forward(dual)
             multipliers = (np.einsum("ig,ig->g", rows, move) - target) / schur
             move -= rows * multipliers
             for j in reversed(range(size)):

@@ -36,7 +36,7 @@ class DenseSystem(FactoredSystem):
         matrix = response.apply(block)
         matrix *= root[:, None]
         matrix.flat[:: root.size + 1] += 1
-        return np.linalg.solve(matrix, root * response.apply(equation.force)) / root
+        return np.linalg.solve(matrix, root * response.apply(equation.dual)) / root
 
     def augmented(self, scale: Array, diagonal: Array, rows: Array) -> "DenseSystem":
         size, width = scale.size, rows.shape[1]
@@ -92,4 +92,4 @@ class RootSystem(FactoredSystem):
         upper = np.linalg.qr(
             columns if diagonal is None else np.vstack([columns, np.diag(diagonal**0.5)]), "r"
         )
-        return lambda forces: dpotrs(upper, forces)[0]
+        return lambda duals: dpotrs(upper, duals)[0]

@@ -25,7 +25,7 @@ class IterativeSystem(LinearSystem):
 
     def solve(self, equation: FaceEquation) -> Array:
         """Conjugate gradients with P as the preconditioner. P⁻¹·direction is carried along, never formed."""
-        response, residual, answer = equation.response, equation.force, np.zeros(self.index.size)
+        response, residual, answer = equation.response, equation.dual, np.zeros(self.index.size)
         direction, unscaled = response.apply(residual), residual
         energy = float(residual @ direction)
         target = equation.accuracy**2 * energy

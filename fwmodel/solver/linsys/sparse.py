@@ -33,7 +33,7 @@ class SparseSystem(FactoredSystem):
         diagonal, divide = self.diagonal + equation.shift, equation.response.apply
         if self.sparse is not None or diagonal.any():
             divide = self._face_inverse(equation.response, diagonal, np.sqrt(equation.metric)[:, None])
-        return _woodbury(divide, self.vectors, self.core)(equation.force[:, None])[:, 0]
+        return _woodbury(divide, self.vectors, self.core)(equation.dual[:, None])[:, 0]
 
     def _face_inverse(self, response: LinearMap, diagonal: Array, root: Array) -> Any:
         """(I + P·S)⁻¹·P, where S is the sparse part. P's wide rank-one terms are an update of their own."""

@@ -80,8 +80,8 @@ class Envelope(Function):
         penalty, response = Diagonal(self.penalty), Placed(face.response, face.index, size)
 
         def product(changes: Array) -> Array:
-            forces = penalty.apply(changes)
-            return forces - penalty.apply(response.adjoint(forces[face.index]))
+            duals = penalty.apply(changes)
+            return duals - penalty.apply(response.adjoint(duals[face.index]))
 
         return Implicit((size, size), product, cost=face.response.cost)
 

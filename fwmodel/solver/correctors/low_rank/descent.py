@@ -68,7 +68,7 @@ class Preconditioner:
         if rows := [_flat(row) for row in lifted.stiff_rows(iterate)]:
             eased = np.array([self(row) for row in rows])
             sizes, mixes = np.linalg.eigh(eased @ np.array(rows).T)
-            # A cap on the stiffness keeps the difference below positive definite.
+            # A cap on the curvature keeps the difference below positive definite.
             self._eased = (mixes / np.sqrt(1 + (1 + 1e-9) * np.abs(sizes))).T @ eased
 
     def __call__(self, vector: Array) -> Array:

@@ -104,9 +104,9 @@ class Lifted:
             parts += [term.value(image) for term, image in zip(terms, images)]
         if not abs(value := float(sum(parts))) < np.inf:
             return None
-        pulls = self._smooth.pulls(images)
+        slopes = self._smooth.slopes(images)
         if terms:
-            matrices.append(self._spread(self._smooth.gradient(pulls)))
+            matrices.append(self._spread(self._smooth.gradient(slopes)))
             slope += self._product(matrices[-1], factor)
         held, multiplier = geometry.pressed(factor, slope)
         shift = multiplier + geometry.ridge
@@ -116,7 +116,7 @@ class Lifted:
 
         # Round-off enters with each sum, with each image's offset, and with the scaling into the set.
         noise = 100 * sum(map(abs, parts)) + 10 * np.abs(shift).sum() * (held or 0.0)
-        noise += 10 * sum(np.abs(pull) @ np.abs(term.offset) for term, pull in zip(terms, pulls))
+        noise += 10 * sum(np.abs(term_slope) @ np.abs(term.offset) for term, term_slope in zip(terms, slopes))
         return Iterate(factor, value, EPSILON * noise, slope + shift * factor, slack, held, shift, images)
 
     def curvatures(self, iterate: Iterate) -> tuple[Array, Array]:

@@ -63,7 +63,7 @@ class BoxQP(NamedTuple):
         leaves = (move > self.upper).astype(np.int8) - (move < self.lower)
         enters = (side * slope > self.noise) & (self.lower < self.upper)
         wrong = ((leaves != 0) | enters).sum(axis=0)
-        # Near the optimum the move is what is left when the rows' force has cancelled the cost.
+        # Near the optimum the move is what is left when the rows' dual has cancelled the cost.
         allowed = settings.QP_TOLERANCE * np.abs(move).max(axis=0) + (self.noise * is_free).max(axis=0)
         rows_hold = (np.abs(system.push(system.used(move))) <= allowed).all(axis=0)
         answer = QPSolution(move, side, (wrong == 0) & rows_hold)
@@ -103,14 +103,14 @@ class BoxQP(NamedTuple):
             if not is_open.any() or is_late():
                 break
             ratio = price / slack
-            solve, force, target = (
+            solve, dual, target = (
                 system.factor(is_free, ratio[0] + ratio[1]),
                 -self.cost - bent - push,
                 -system.used(move),
             )
             aim, size = np.zeros(slack.shape), 1.0
             for share in (1.0, settings.TO_BOUNDARY):
-                change, multipliers = solve(force + aim[0] - aim[1], target)
+                change, multipliers = solve(dual + aim[0] - aim[1], target)
                 slack_change = has * np.array([change, -change])
                 price_change = aim - price - ratio * slack_change
                 fastest = np.fmax(-slack_change / slack, -price_change / price).max(axis=(0, 1))

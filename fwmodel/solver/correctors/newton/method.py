@@ -29,7 +29,7 @@ class Newton:
     def prepare(self, point: Point, lipschitz: float = 1.0) -> WorkingSet:
         """Cheap: it holds an estimate of the step's cost, and computes no matrix yet."""
         point.objective.layouts = self._layouts
-        weights = point.objective.dual_estimates.secants(point.images, point.pulls, point.hessians)
+        weights = point.objective.dual_estimates.secants(point.images, point.slopes, point.hessians)
         return WorkingSet(point, Hessian(point, self._layouts, weights), lipschitz)
 
     def propose(self, point: Point, working: WorkingSet) -> Point | None:
@@ -48,7 +48,7 @@ class Newton:
             is_solved = subproblem.by_duality(settings.MOST_DUAL_SOLVES)
         size, segment = _line_search(subproblem)
         if segment:
-            objective.dual_estimates.predict(point.pulls, working.hessian.weights, segment.changes)
+            objective.dual_estimates.predict(point.slopes, working.hessian.weights, segment.changes)
         self._adapt_damping(size if is_solved else 0.0, 1 if is_settled else subproblem.solves)
         eased = self._dual_damping * settings.DUAL_DAMPING_DECAY
         self._dual_damping = max(self.damping, eased) if is_settled else self.damping

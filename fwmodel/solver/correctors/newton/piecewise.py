@@ -43,10 +43,10 @@ class PiecewiseQP:
         size, end, penalty, hessian = self._size, self.x.size, envelope.penalty, working.hessian
         split, columns = envelope.split(image), hessian.layouts[position].columns(working.index)
         assert split.proximal and isinstance(self.system, DenseSystem)
-        pulled, matrix = penalty[:, None] * columns, np.zeros((end + penalty.size,) * 2)
+        weighted, matrix = penalty[:, None] * columns, np.zeros((end + penalty.size,) * 2)
         matrix[:end, :end] = self.system.matrix
-        matrix[:size, :size] += columns.T @ (pulled - hessian.weights[position].apply(columns))
-        matrix[end:, :size], matrix[:size, end:] = -pulled, -pulled.T
+        matrix[:size, :size] += columns.T @ (weighted - hessian.weights[position].apply(columns))
+        matrix[end:, :size], matrix[:size, end:] = -weighted, -weighted.T
         np.fill_diagonal(matrix[end:, end:], penalty)
         self.system = DenseSystem(matrix)
         self.metric = np.maximum(np.concatenate([self.metric, penalty]), matrix.diagonal())
@@ -59,7 +59,7 @@ class PiecewiseQP:
         cell = PolyhedralCell.around(self.blocks, self.x, self.cost)
         side = cell.sides(self.x)
         own = cell.slope + cell.balancing_push(self.cost + cell.slope, (side == 0) / self.metric)
-        # A row's force is unknown, and NaN, if all its entries rest. Then they all get a chance.
+        # A row's dual is unknown, and NaN, if all its entries rest. Then they all get a chance.
         stays = side * (self.cost + own) <= settings.QP_TOLERANCE * np.abs(own)
         point = self._on_cell(cell, side * (stays | (cell.lower >= cell.upper)), is_late)
         return point[: self._size] if point is not None and np.isfinite(point).all() else None

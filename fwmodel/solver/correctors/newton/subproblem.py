@@ -15,7 +15,7 @@ from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import where_level
 
 
-class Candidate(NamedTuple):
+class TrialPoint(NamedTuple):
     """A point of g's domain. `descent` is the linearization's decrease there, and `gain` the model's."""
 
     x: Array
@@ -36,7 +36,7 @@ class Subproblem:
         self.point, self.working, self.damping, self.is_late = point, working, damping, is_late
         self.x, self.gradient, self.metric = working.x, working.gradient, working.metric
         self.penalty, self.zeros = working.blocks.value(self.x), np.zeros(self.x.size)
-        self.best = Candidate(self.x, 0.0, 0.0, self.zeros)
+        self.best = TrialPoint(self.x, 0.0, 0.0, self.zeros)
         self.noise = point.value_noise + 4 * EPSILON * float(np.abs(self.gradient) @ np.abs(self.x))
         self.solves, self._is_exact = 0, True
 
@@ -53,7 +53,7 @@ class Subproblem:
         x = PiecewiseQP(self.point, working, system, damping).minimize(self.is_late)
         if x is None or (descent := self._descent(x)) < -self.noise:
             return False
-        self.best = Candidate(x, descent, descent / 2, self.zeros)
+        self.best = TrialPoint(x, descent, descent / 2, self.zeros)
         return True
 
     def is_held_back(self, damping: float) -> bool:
@@ -116,12 +116,12 @@ class Subproblem:
         if not index.size:
             return change
         metric = self.metric[index]
-        force, shift = lipschitz * metric * change[index], (self.damping - lipschitz) * metric
-        change[index] -= face.response.apply(force)
-        force -= self.working.apply(change)[index] + shift * change[index]
+        dual, shift = lipschitz * metric * change[index], (self.damping - lipschitz) * metric
+        change[index] -= face.response.apply(dual)
+        dual -= self.working.apply(change)[index] + shift * change[index]
         system, self._is_exact = self.working.system_on(face, lipschitz != self.damping)
         try:
-            answer = system.solve(FaceEquation(face.response, shift, force, metric, accuracy))
+            answer = system.solve(FaceEquation(face.response, shift, dual, metric, accuracy))
         except (np.linalg.LinAlgError, RuntimeError):
             return change
         if np.isfinite(answer).all():
@@ -149,10 +149,10 @@ class Subproblem:
             slope(where_level(slope, first, end, settings.ROUGH_SEARCH))
         return last_size, last
 
-    def _consider(self, x: Array) -> Candidate:
+    def _consider(self, x: Array) -> TrialPoint:
         move = x - self.x
         bent, descent = self.working.apply(move), self._descent(x)
-        candidate = Candidate(x, descent, self._gain(move, bent, descent), bent)
+        candidate = TrialPoint(x, descent, self._gain(move, bent, descent), bent)
         if candidate.gain > self.best.gain:
             self.best = candidate
         return candidate
