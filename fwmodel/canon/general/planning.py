@@ -15,6 +15,7 @@ from fwmodel.oracles.flows import Flows
 from fwmodel.oracles.general.libraries import LARGEST_INTERIOR_ORDER, SPARSE_COLUMN, libraries_for
 from fwmodel.oracles.layouts import Symmetric
 from fwmodel.smooth.elementwise import SQUARE
+from fwmodel.smooth.grouped import PowerMean, RelativeEntropy
 from fwmodel.smooth.matrix import MatrixFraction, TraceOf
 from fwmodel.smooth.quadratic import Quadratic
 
@@ -30,6 +31,8 @@ SPARSE_ROW = 30
 MOST_SPARSE_DATA = 1e5
 # So few multipliers win over a simple set that is so large.
 FEW_MULTIPLIERS, LARGE_SET = 30, 1000
+# An entry that links a chain is in no more rows than this.
+LINK_ENTRIES = 4
 # Our own route gets this many iterations, and more while they cost less than the library would.
 LEAST_BUDGET, WORK_OF_AN_ITERATION = 60, 1e6
 
@@ -78,7 +81,24 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
     are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and model.size > LARGE_SET and is_simple)
     data = sum(term.map.stored_entries - term.offset.size for term in model.smooth.terms)
     is_cheap = is_small or (work <= SPARSE_ROW * entries and data <= MOST_SPARSE_DATA)
-    return Plan(is_cheap and not are_few, budget, library)
+    is_hard = _has_many_apexes(graph) or _has_dense_chain(graph, entries)
+    return Plan((is_cheap or is_hard) and not are_few, budget, library)
+
+
+def _has_many_apexes(graph: Graph) -> bool:
+    """Exponential and power cones, as in EVaR, have kinks there that stall the multipliers."""
+    nodes = graph.descendants(*(condition.form for condition in graph.conditions))
+    perspectives = [node for node in nodes if isinstance(node.function, RelativeEntropy | PowerMean)]
+    return sum(node.columns.size for node in perspectives) > FEW_MULTIPLIERS
+
+
+def _has_dense_chain(graph: Graph, entries: float) -> bool:
+    """Whether most of the data is in rows that each tie one entry to the next, as drawdowns do."""
+    for form in (condition.form for condition in graph.conditions):
+        if 2 * form.stored_entries > entries and form.cols.size:
+            is_link = (np.bincount(form.cols)[form.cols] <= LINK_ENTRIES) & (graph.owner[form.cols] < 0)
+            return np.count_nonzero(np.bincount(form.rows, is_link) > 1) > FEW_MULTIPLIERS
+    return False
 
 
 def _is_polyhedral(graph: Graph) -> bool:
