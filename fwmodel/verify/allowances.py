@@ -23,3 +23,5 @@ STEEPEST = 1e3
 NOISIEST = 0.01
 # An amount, such as a flow in bits, counts towards a row's size with at least this share of itself.
 AMOUNT = 1e-6
+# A cone's entries may each be off by this share of `tol`, relative to the largest of them.
+NEAR_CONE = 0.01

@@ -11,7 +11,7 @@ from fwmodel.canon.ir.graph import Condition, Cone, Graph
 from fwmodel.canon.ir.kinks import Kinked, Largest, OfSpectrum
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import AMOUNT, LARGEST_ENTRY, ROUND_OFF, SMALLEST_ENTRY, STEEPEST
+from fwmodel.verify.allowances import AMOUNT, LARGEST_ENTRY, NEAR_CONE, ROUND_OFF, SMALLEST_ENTRY, STEEPEST
 
 
 class Spread:
@@ -191,6 +191,9 @@ class Evaluation:
         room = max(tol, EPSILON**2) * np.where(sizes > 0, sizes, EPSILON)[entries]
         inside[entries], z[entries] = np.maximum(z[entries], room), np.maximum(z[entries], 0.0)
         if tol and (width := node.function.width) > 1:
+            # A point may be this near to a cone and still far off in its logarithm.
+            largest = np.minimum(sizes, np.abs(z)).reshape(-1, width).max(axis=1)
+            inside += tol * NEAR_CONE * np.repeat(largest, width) * (inside > 0)
             # At a perspective's apex the room can raise the value, and then the edge itself serves better.
             near = np.minimum(inside, np.where(z > 0, z, EPSILON * inside))
             is_better = node.function.curvature * (node.value_at(near) - node.value_at(inside)) < 0
