@@ -19,6 +19,8 @@ from fwmodel.verify.valleys import valley_residual
 LARGEST_RESIDUAL = 1e-8
 # Data in single precision is off by up to 6e-8 of itself. Rows that clash by less do not prove anything.
 SINGLE_PRECISION = 1e-7
+# A limit that the user computed from data has been rounded up to this many times.
+ROUNDINGS = 16
 
 
 def check_infeasibility(question: Question, values: Array, offered: Array) -> Array | None:
@@ -47,7 +49,7 @@ def check_infeasibility(question: Question, values: Array, offered: Array) -> Ar
     rows = sum(float(duals @ np.abs(form.value(x))) for form, duals in terms)
     round_off = sum(float(duals @ point.round_off.of(form)) for form, duals in terms)
     slip = np.max(np.abs(residual) / lagrangian.magnitudes, where=is_small & (residual != 0), initial=0.0)
-    doubt = round_off + 10 * slip * rows
+    doubt = ROUNDINGS * round_off + 10 * slip * rows
     rounded = sum(float(duals @ _rounding(form, question.tol)) for form, duals in terms)
     is_proved = margin > doubt + rounded or (margin >= -doubt and _presses_an_open_edge(lagrangian))
     is_open = is_small.copy()

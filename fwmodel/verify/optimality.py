@@ -265,7 +265,7 @@ class _Test:
         # Neither huge coefficients nor a drift along a null direction may make such a move large for an atom.
         share, unit = FORGIVEN * min(self.tol, 1e-6), energies**-0.5
         small = share * np.minimum(np.clip(sizes, SMALLEST_ENTRY**0.5, 1.0), unit)
-        small += np.minimum(4 * RESOLUTION * sizes, share * offset * unit)
+        small += np.minimum(RESOLUTION * sizes, share * offset * unit)
         spread = Spread(point, small, 4 * RESOLUTION)
         noise = float(np.abs(objective.vals) @ spread.columns(objective)[objective.cols])
         weights = np.zeros(sizes.size)
@@ -279,4 +279,4 @@ class _Test:
                 # A loss that only tends to zero, such as log(1 + eᶻ), is zero when lost beside log 2.
                 start = np.abs(node.value_at(np.zeros(node.slots.size)))
                 noise += EPSILON * float((weight * np.nan_to_num(start, posinf=0.0)).max())
-        return noise + 4 * RESOLUTION * abs(float(objective.offset[0]))
+        return noise + RESOLUTION * abs(float(objective.offset[0]))

@@ -13,7 +13,12 @@ def test_no_random_model_is_wrong_and_nearly_all_finish(first):
     assert sum(verdict.name == UNJUDGED for verdict in verdicts) <= 0.03 * len(verdicts), unfinished
 
 
-# Points far along a ray or a valley, an offset that hid a broken ball, duals at a singular matrix, an apex.
-@pytest.mark.parametrize("case", [113, 374, 556, 2750, 4619, 5143, 8496, 13902, 14331, 16081, 17924])
+# Points far along a ray or a valley, an offset that hid a broken ball, duals at a singular matrix, an apex,
+# and a value near zero under an offset.
+@pytest.mark.parametrize("case", [113, 374, 556, 2750, 4619, 5143, 8496, 13902, 14331, 16081, 17924, 18622])
 def test_models_that_tempt_the_check(case):
     assert (verdict := judge(case, time_limit=30)).name in FINISHED, verdict
+
+
+def test_repeated_rows_that_clash_by_their_round_off_are_not_infeasible():
+    assert (verdict := judge(27954, time_limit=30)).name in (*FINISHED, "optimal_inaccurate"), verdict

@@ -17,8 +17,8 @@ A, B, SQUARE = DATA.normal(size=(5, 4)), DATA.normal(size=(3, 4)), DATA.normal(s
 S, Q, WIDE = A * (A > 0), A.T @ A, DATA.normal(size=(300, 400))
 U, V = DATA.normal(size=5), DATA.normal(size=4)
 PICK, EYE = np.array([5, 0, 3, 2]), np.eye(7)
-BEND = lin.FactoredVertices(U, np.array([2, 3]), np.array([2.0, -1.0]))
-BENT = lin.DiagonalPlusRankOnes(U, [BEND, lin.FactoredVertices(U, np.array([5]), np.ones(1))])
+BEND = lin.RankOnes(U, np.array([2, 3]), np.array([2.0, -1.0]))
+BENT = lin.DiagonalPlusRankOnes(U, [BEND, lin.RankOnes(U, np.array([5]), np.ones(1))])
 BEND_MATRIX = la.block_diag(2 * np.outer(U[:2], U[:2]), -np.outer(U[2:], U[2:]))
 BENT_MATRIX = np.diag(U) + BEND_MATRIX + np.outer(U, U)
 SINGLE, COUNTS = WIDE.astype(np.float32), (50 * A).astype(np.int8)
@@ -170,7 +170,7 @@ def test_split_low_rank(linear_map, matrix):
 def test_only_large_dense_maps_refuse_to_split():
     assert lin.BlockDiagonal([BENT, lin.Dense(WIDE.T @ WIDE)]).split_low_rank() is None
     ones = np.ones(1000)
-    bent = lin.DiagonalPlusRankOnes(ones, [lin.FactoredVertices(ones, np.array([1000]), ones[:1])])
+    bent = lin.DiagonalPlusRankOnes(ones, [lin.RankOnes(ones, np.array([1000]), ones[:1])])
     assert lin.Scaled(bent, ones, ones).split_low_rank()[0].nnz == 1000
 
 

@@ -97,7 +97,7 @@ def _has_dense_chain(graph: Graph, entries: float) -> bool:
     for form in (condition.form for condition in graph.conditions):
         if 2 * form.stored_entries > entries and form.cols.size:
             is_link = (np.bincount(form.cols)[form.cols] <= LINK_ENTRIES) & (graph.owner[form.cols] < 0)
-            return np.count_nonzero(np.bincount(form.rows, is_link) > 1) > FEW_MULTIPLIERS
+            return int(np.count_nonzero(np.bincount(form.rows, is_link) > 1)) > FEW_MULTIPLIERS
     return False
 
 
