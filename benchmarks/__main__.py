@@ -31,7 +31,7 @@ PARTS = {
     "memory": large.memory,
     "large": large.large,
 }
-PACKAGES = ("cvxpy", "clarabel", "scs", "osqp", "numpy", "scipy")
+PACKAGES = ("cvxpy", "clarabel", "scs", "osqp", "piqp", "highspy", "numpy", "scipy")
 CHARTED = ("standard", "harder")
 
 
