@@ -14,7 +14,7 @@ from fwmodel.deadline import OutOfTime
 from fwmodel.model import Model
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.proposals import Outcome
-from fwmodel.solver.settings import NOISE_LEVELS, SNAP_LEVELS
+from fwmodel.solver.settings import CLOSE_CALL, NOISE_LEVELS, SNAP_LEVELS
 from fwmodel.verify.enclosure import stated_box
 from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.infeasibility import check_infeasibility, impossible_rows
@@ -55,7 +55,7 @@ class Referee:
         if self.offer_feasible(question, candidate.values, library):
             return None
         verdict, best = check_optimality(question, candidate), self.decision.verdict
-        if verdict.violation == np.inf:
+        if verdict.violation == np.inf or (self.has_decided and not verdict.is_optimal):
             return verdict
         if verdict.is_optimal or best is None or self._distance(verdict) <= self._distance(best):
             status = cp.OPTIMAL if verdict.is_optimal else ""
@@ -84,7 +84,7 @@ class Referee:
     def offer_feasible(self, question: Question, values: Array, library: str | None) -> bool:
         if self._ray is not None and check_unboundedness(question, self._ray, values):
             self.decision = Decision(cp.UNBOUNDED, ray=self._ray, library=library)
-        return self.has_decided
+        return self.decision.status == cp.UNBOUNDED
 
     def _distance(self, verdict: Verdict) -> tuple[float, float]:
         """A point so far out that its value is round-off must not pass for the best."""
@@ -210,6 +210,10 @@ class GeneralSetCheck:
 
     def accepts_ray(self, library: str, x: Array, direction: Array) -> bool:
         return self.referee.offer_ray(self.question, self._values(x), self.program.values(direction))
+
+    def is_close_call(self) -> bool:
+        verdict = self.referee.decision.verdict
+        return verdict is not None and verdict.violation > CLOSE_CALL * self.question.tol
 
     def _snapped(self, values: Array, level: float) -> Array:
         """An interior point only nears its bounds and zeros, and a row of such entries is all noise."""

@@ -45,6 +45,8 @@ SMALL_TERM = 10_000
 MOST_WHITENING_WORK = 2e9
 # A rejected answer is refined at these shares of the first move's length. Zero ends the refinement.
 ZOOMS = (1e-2, 1e-5, 0.0)
+# So is one that passes with a violation above this share of `tol`, which CVXPY's absolute figure may exceed.
+CLOSE_CALL = 0.1
 # It keeps Newton's model bounded where a loss is flat.
 NEWTON_DAMPING = 1e-10
 # After the library has failed, our own oracles get this many times their first budget.

@@ -1,7 +1,8 @@
 import pytest
 
+import fwmodel as fw
 from tests.differential.__main__ import run, share_finished
-from tests.differential.verdicts import FAULTS, FINISHED, UNJUDGED, judge
+from tests.differential.verdicts import FAULTS, FINISHED, UNJUDGED, build, judge
 
 
 @pytest.mark.parametrize("first", [0, 400])
@@ -18,6 +19,18 @@ def test_no_random_model_is_wrong_and_nearly_all_finish(first):
 @pytest.mark.parametrize("case", [113, 374, 556, 2750, 4619, 5143, 8496, 13902, 14331, 16081, 17924, 18622])
 def test_models_that_tempt_the_check(case):
     assert (verdict := judge(case, time_limit=30)).name in FINISHED, verdict
+
+
+def test_a_library_that_diverges_along_a_repeated_column_is_not_followed():
+    problem = build(15605)[-1]
+    assert fw.solve(problem).status == "optimal"
+    assert max(abs(variable.value).max() for variable in problem.variables()) < 100
+
+
+def test_a_point_that_is_barely_feasible_is_refined():
+    problem = build(13902)[-1]
+    assert fw.solve(problem).status == "optimal"
+    assert max(constraint.violation().max() for constraint in problem.constraints) < 1e-6
 
 
 def test_repeated_rows_that_clash_by_their_round_off_are_not_infeasible():

@@ -94,8 +94,13 @@ class Twin:
     @cached_property
     def truth(self):
         """The optimal value, a status, or None if Clarabel is unsure."""
-        if self.draft.truth is not None:
-            return self.draft.truth
+        if isinstance(planted := self.draft.truth, str):
+            return planted
+        found = self._solve_by_clarabel()
+        return found if planted is None else planted
+
+    def _solve_by_clarabel(self):
+        """It gives the first duals known to be right, for a planted optimum too."""
         for settings in (TIGHT, {}):
             problem = cp.Problem(self.problem.objective, self.problem.constraints)
             try:

@@ -24,6 +24,8 @@ DENSE_SHARE = 0.2
 # PIQP has no time limit and cannot be left running. Under ours, it gets only factorizations that are this
 # small for each second left, which allows for thirty of them.
 PIQP_WORK_PER_SECOND = 1e8
+# PIQP's unfinished answer is worth refining if both residuals are below this: a diverged one is feasible.
+NEARLY_SOLVED = 1e-7
 # The simplex method goes first with up to this many entries in a column, on average.
 SPARSE_COLUMN = 20
 # Where the simplex method needs more pivots than this, an interior point method is faster.
@@ -130,8 +132,8 @@ def _piqp(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: floa
         bounds.lower,
         bounds.upper,
     )
-    is_near = solver.solve() == piqp.PIQP_SOLVED or solver.result.info.primal_res_rel < 1e-7
-    result, duals = solver.result, np.zeros(offset.size)
+    is_solved, result, duals = solver.solve() == piqp.PIQP_SOLVED, solver.result, np.zeros(offset.size)
+    is_near = is_solved or max(result.info.primal_res_rel, result.info.dual_res_rel) < NEARLY_SOLVED
     duals[:equal], duals[rows] = -result.y, result.z_l
     bounds.report(result.z_bl, result.z_bu, duals)
     return Answer(Finding.MINIMUM if is_near else Finding.NOTHING, np.array(result.x), duals)

@@ -33,6 +33,9 @@ class GeneralCheck(Protocol):
 
     def accepts_ray(self, library: str, x: Array, direction: Array) -> bool: ...
 
+    def is_close_call(self) -> bool:
+        """Whether the point that was accepted is feasible with little to spare."""
+
 
 def solve_general(
     model: Model, tol: float, monitor: Monitor, check: GeneralCheck, is_last: bool, doubts_feasibility: bool
@@ -96,12 +99,13 @@ class _Attempt:
     def decides(self, point: Point) -> bool:
         """A quadratic f is its own model, so the oracle's first answer is the minimum, but for round-off."""
         proposal = self.oracle(point)
-        reach = proposal.reach
+        reach, is_decided = proposal.reach, False
         if proposal.finding == Finding.MINIMUM and not point.objective.is_quadratic:
             point, proposal = self._descend(point.objective.at(proposal.x), proposal)
         for zoom in ZOOMS:  # Iterative refinement: the same program around the answer, in a finer unit.
-            if self._propose(point, proposal):
-                return True
+            is_decided = self._propose(point, proposal) or is_decided
+            if is_decided and not self.check.is_close_call():
+                break
             point = point.objective.at(proposal.x)
             if (
                 not zoom
@@ -112,7 +116,7 @@ class _Attempt:
                 break
             self.answers.append(point.x)
             proposal = replace(self.oracle, is_raw=False)(point, zoom * reach)
-        return False
+        return is_decided
 
     def _descend(self, start: Point, first: Proposal) -> tuple[Point, Proposal]:
         """The loop, with the strongly convex term of the paper's oracle in the metric of f's Hessian."""
