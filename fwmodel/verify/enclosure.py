@@ -10,7 +10,8 @@ from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.smooth.grouped import NormPower
 
-ROUNDS = 3
+# Each round passes limits one row further, as from weights to trades to cash.
+MOST_ROUNDS = 6
 MOST_WRITTEN_OUT = 5e6
 
 
@@ -38,11 +39,12 @@ def enclosure(graph: Graph, value: float) -> tuple[Array, Array]:
                 rows.append(-form.take(np.arange(condition.layout.rank)))
             else:
                 rows += [form, -form][: 1 + (condition.cone == Cone.ZERO)]
-    for _ in range(ROUNDS):
+    is_variable, endless = graph.owner[: graph.width] == -1, np.inf
+    for _ in range(MOST_ROUNDS):
         for form in rows:
             _tighten(form, lower, upper)
         for node in reversed(graph.nodes):
-            if not node.argument.products:
+            if not node.argument.products and upper[node.columns].min() < np.inf:
                 _limit_argument(node, lower, upper)
         for condition in graph.conditions:
             if condition.layout and not condition.form.products:
@@ -55,7 +57,8 @@ def enclosure(graph: Graph, value: float) -> tuple[Array, Array]:
                 )
                 for sign in (1.0, -1.0):
                     _tighten(condition.form.scaled(sign).shifted(-most), lower, upper)
-        if np.isfinite((upper - lower)[graph.owner[: graph.width] == -1]).all():
+        before, endless = endless, np.count_nonzero(np.isinf(lower)) + np.count_nonzero(np.isinf(upper))
+        if endless == before or np.isfinite((upper - lower)[is_variable]).all():
             break
     return lower, upper
 

@@ -123,6 +123,12 @@ class Evaluation:
             return np.inf
         return max([self._outside, *map(self._violation_of, self.graph.conditions)])
 
+    @property
+    def excess(self) -> float:
+        """The most by which a row misses its limit, in its own units, as CVXPY reports it."""
+        rows = [(part.cone, values) for part, values in self.rows.items() if not part.layout]
+        return max((float((abs(row) if cone == Cone.ZERO else row).max()) for cone, row in rows), default=0.0)
+
     def pretend_inside(self, node: Node) -> None:
         """Evaluate a node at some point of its domain. A certificate of infeasibility needs no more."""
         edge, inside = edge_of(node), np.zeros(node.slots.size)

@@ -69,6 +69,7 @@ class Verdict:
     failure: str
     is_zero: bool = False
     round_off: float = 0.0
+    excess: float = 0.0
 
     @property
     def is_optimal(self) -> bool:
@@ -109,7 +110,7 @@ class _Test:
             verdict = replace(again, is_zero=True) if again.is_optimal else verdict
         if verdict.failure:
             return replace(verdict, round_off=float(self.point.round_off.of(self.graph.objective)[0]))
-        return verdict
+        return replace(verdict, excess=self.point.excess) if violation else verdict
 
     def _at_the_floor(self) -> Verdict | None:
         """An objective at the least that its atoms can be needs no constraint to hold it there."""
