@@ -24,7 +24,7 @@ from fwmodel.arrays import Array
 from fwmodel.canon.canonical import Canonical
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.pipeline import canonicalize, canonicalize_completion, deferred_model
-from fwmodel.canon.precedent import Precedent
+from fwmodel.canon.precedent import Groundwork, Precedent
 from fwmodel.deadline import GRACE, OutOfTime, ending_at
 from fwmodel.errors import UnsupportedProblem
 from fwmodel.hints import Hints
@@ -60,9 +60,10 @@ def solve_quietly(problem: cp.Problem, chosen: Options) -> Result:
 
 
 def _attempt(problem: cp.Problem, chosen: Options, started: float, is_whole: bool = False) -> Result:
+    precedent = _take_precedent(problem, chosen)
     try:
         with ending_at(_deadline(chosen, started) + GRACE):
-            canonical = compile_problem(problem, chosen, is_whole, _take_precedent(problem, chosen))
+            canonical = compile_problem(problem, chosen, is_whole, precedent)
     except OutOfTime:
         return _out_of_time(problem, started)
     except UnsupportedProblem as refusal:
@@ -71,7 +72,7 @@ def _attempt(problem: cp.Problem, chosen: Options, started: float, is_whole: boo
             raise
         return _fall_back(problem, chosen, refusal, started)
     with np.errstate(all="ignore"), threads_for(0), ending_at(_deadline(chosen, started)):
-        result = _solve(problem, canonical, chosen, started)
+        result = _solve(problem, canonical, chosen, started, precedent.groundwork if precedent else None)
     if result is None:
         return _attempt(problem, chosen, started, is_whole)
     if result.status == cp.OPTIMAL_INACCURATE and canonical.is_sampled:
@@ -174,13 +175,15 @@ def _deferred_hints(graph: Graph, sense: float, *settings: Any) -> Hints | None:
         return Hints(model, *settings) if (model := deferred_model(graph, sense)) else None
 
 
-def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started: float) -> Result | None:
+def _solve(
+    problem: cp.Problem, canonical: Canonical, options: Options, started: float, groundwork: Groundwork | None
+) -> Result | None:
     """None if presolve was deferred and turns out to be needed. The problem is then untouched."""
     compile_time, hints = (
         time.perf_counter() - started,
         hints_for(canonical, options) if canonical.assembly else None,
     )
-    solve = Solve(canonical, options, hints, _deadline(options, started))
+    solve = Solve(canonical, options, hints, _deadline(options, started), groundwork)
     monitor = solve.monitor
     progress = (
         Progress(canonical, options, solve.corrector.name, solve.plan, compile_time)
@@ -206,7 +209,7 @@ def _solve(problem: cp.Problem, canonical: Canonical, options: Options, started:
             _low_rank=low_rank_values(canonical, variables),
         )
         if decision.status == cp.OPTIMAL and _keeps_precedents(options) and not canonical.is_sampled:
-            _precedents[problem] = Precedent.of(canonical, solve.needed_no_presolve and not result._low_rank)
+            _precedents[problem] = Precedent.of(canonical, None if result._low_rank else solve.groundwork)
         if decision.outcome and (decomposition := solve.corrector.decomposition(decision.outcome.point)):
             vertex, weights = decomposition
             vertices = OnDemand(lambda place: dict(canonical.variables(vertex(place))), weights.size)

@@ -15,10 +15,12 @@ from fwmodel.canon.assembly.reduction import reduced
 from fwmodel.canon.canonical import Canonical
 from fwmodel.canon.general.planning import Plan, plan_for
 from fwmodel.canon.general.program import can_write, general_program
+from fwmodel.canon.general.skeleton import skeleton_of
 from fwmodel.canon.ir.convexity import faults_of
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.canon.least_violation import least_violation
 from fwmodel.canon.pipeline import compile_graph
+from fwmodel.canon.precedent import Groundwork
 from fwmodel.deadline import OutOfTime
 from fwmodel.hints import Hints
 from fwmodel.model import Model
@@ -43,8 +45,15 @@ def general_plan(canonical: Canonical, options: Options) -> Plan | None:
 
 
 class Solve:
-    def __init__(self, canonical: Canonical, options: Options, hints: Hints | None, deadline: float) -> None:
-        self.canonical, self.options = canonical, options
+    def __init__(
+        self,
+        canonical: Canonical,
+        options: Options,
+        hints: Hints | None,
+        deadline: float,
+        earlier: Groundwork | None,
+    ) -> None:
+        self.canonical, self.options, self._groundwork = canonical, options, earlier
         nothing = Model(Smooth((), np.zeros(0)), Product([]))
         model = canonical.model if canonical.assembly else nothing
         self.monitor = Monitor(model, np.inf, deadline, [])
@@ -96,10 +105,11 @@ class Solve:
         return self.referee.decision
 
     @property
-    def needed_no_presolve(self) -> bool:
-        """Whether a general set went first, and sufficed."""
+    def groundwork(self) -> Groundwork | None:
+        """For the next solve, if a general set went first and sufficed."""
         decision = self.referee.decision
-        return bool(self.plan and self.plan.goes_first and decision.library and not decision.outcome)
+        sufficed = self.plan and self.plan.goes_first and decision.library and not decision.outcome
+        return self._groundwork if sufficed else None
 
     def _by_own_oracles(self, budget: float = np.inf) -> None:
         canonical, options, monitor = self.canonical, self.options, self.monitor
@@ -127,11 +137,15 @@ class Solve:
             return
         question, doubts = replace(self.question, graph=graph), bool(self.canonical.emptiness)
         for keeps_f in (True, False):
-            program = general_program(graph, keeps_f, self.canonical.lowered.sense)
+            earlier = self._groundwork
+            skeleton = skeleton_of(graph, keeps_f, earlier.skeleton if earlier else None)
+            units = earlier.units if earlier and skeleton is earlier.skeleton else None
+            program = general_program(graph, skeleton, self.canonical.lowered.sense)
             is_last = not keeps_f or all(term.is_quadratic for term in program.model.smooth.terms)
             self.monitor.begin_route(program.model, program.values)
             check = GeneralSetCheck(self.referee, question, program, self.monitor)
-            solve_general(program.model, question.tol, self.monitor, check, is_last, doubts)
+            units = solve_general(program.model, question.tol, self.monitor, check, is_last, doubts, units)
+            self._groundwork = Groundwork(skeleton, units)
             if is_last or self.referee.has_decided or self.monitor.must_stop():
                 return
 

@@ -65,7 +65,7 @@ def canonicalize(
         corrective,
         libraries,
         general,
-        bool(precedent and precedent.needs_no_presolve),
+        bool(precedent and precedent.groundwork),
     )
 
 

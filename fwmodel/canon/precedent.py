@@ -6,23 +6,32 @@ import numpy as np
 
 from fwmodel.arrays import Array
 from fwmodel.canon.canonical import Canonical
+from fwmodel.canon.general.skeleton import Skeleton
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.lowering.walk import Lowered
+
+
+@dataclass(frozen=True)
+class Groundwork:
+    """Of a general set that went first and sufficed. `units` are its columns', if the first try did."""
+
+    skeleton: Skeleton
+    units: Array | None
 
 
 @dataclass(frozen=True)
 class Precedent:
     """`canonical` is kept if a new linear cost is all that it may need.
 
-    `needs_no_presolve` says that a general set went first and sufficed. That reads only the statement.
+    With `groundwork` presolve can wait, since a general set reads only the statement.
     """
 
     canonical: Canonical | None
-    needs_no_presolve: bool
+    groundwork: Groundwork | None
 
     @classmethod
-    def of(cls, canonical: Canonical, needs_no_presolve: bool) -> "Precedent":
-        return cls(canonical if _has_plain_cost(canonical) else None, needs_no_presolve)
+    def of(cls, canonical: Canonical, groundwork: Groundwork | None) -> "Precedent":
+        return cls(canonical if _has_plain_cost(canonical) else None, groundwork)
 
     def repriced(self, lowered: Lowered) -> Canonical | None:
         """The last model with this linear cost. None if anything else has changed."""

@@ -39,7 +39,7 @@ def enclosure(graph: Graph, value: float) -> tuple[Array, Array]:
                 rows.append(-form.take(np.arange(condition.layout.rank)))
             else:
                 rows += [form, -form][: 1 + (condition.cone == Cone.ZERO)]
-    is_variable, endless = graph.owner[: graph.width] == -1, np.inf
+    is_variable, endless = graph.owner[: graph.width] == -1, -1
     for _ in range(MOST_ROUNDS):
         for form in rows:
             _tighten(form, lower, upper)
@@ -57,7 +57,7 @@ def enclosure(graph: Graph, value: float) -> tuple[Array, Array]:
                 )
                 for sign in (1.0, -1.0):
                     _tighten(condition.form.scaled(sign).shifted(-most), lower, upper)
-        before, endless = endless, np.count_nonzero(np.isinf(lower)) + np.count_nonzero(np.isinf(upper))
+        before, endless = endless, int(np.isinf(lower).sum() + np.isinf(upper).sum())
         if endless == before or np.isfinite((upper - lower)[is_variable]).all():
             break
     return lower, upper

@@ -10,7 +10,8 @@ import pytest
 
 import fwmodel as fw
 from fwmodel.canon import pipeline
-from tests.checks import assert_solves
+from fwmodel.canon.general import skeleton
+from tests.checks import assert_solves, clarabel_value
 
 N = 6
 RNG = np.random.default_rng(0)
@@ -66,6 +67,36 @@ def test_each_value_gets_its_own_answer(name, assemblies):
     assert len(assemblies) == (1 if name in KEPT else 3)
     for p.value in (FIRST, -3 * SECOND, SECOND * (np.arange(N) != 3), FIRST):
         assert_solves(problem, libraries=True)
+
+
+@pytest.mark.parametrize(
+    "cost, limit, writings",
+    [
+        (lambda x, p: cp.norm1(x - p), lambda x, p: x[0] <= p[0] ** 2, 1),
+        (lambda x, p: cp.norm(cp.multiply(p, x)), lambda x, p: p @ x <= 1, 1),
+        (lambda x, p: p[0] ** 2 * cp.sum(cp.huber(x, 0.1)), lambda x, p: x[0] <= 1, 3),
+        (lambda x, p: p @ x, lambda x, p: cp.sum_squares(cp.multiply(p, x)) <= 2 + p[1] ** 2, 3),
+    ],
+)
+def test_cones_are_written_again_only_if_they_hold_a_parameter(cost, limit, writings, monkeypatch):
+    calls, writer = [], skeleton._Writer
+    monkeypatch.setattr(skeleton, "_Writer", lambda *parts: calls.append(1) or writer(*parts))
+    x, p = cp.Variable(N), cp.Parameter(N)
+    objective = cp.Minimize(cp.sum_squares(FACTOR @ x) + cost(x, p))
+    problem = cp.Problem(objective, [*overlapping(x), limit(x, p)])
+    for p.value in (FIRST, SECOND, -FIRST):
+        assert_solves(problem, libraries=True)
+    assert len(calls) == writings
+
+
+def test_a_new_value_may_spoil_the_last_scaling():
+    x, units = cp.Variable(N), cp.Parameter(N, value=np.ones(N))
+    y = cp.multiply(units, x)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(FACTOR @ y) + cp.norm1(y - FIRST)), overlapping(y))
+    value = clarabel_value(problem)
+    for units.value in (np.ones(N), np.logspace(-9, 9, N), np.logspace(9, -9, N)):
+        result = fw.solve(problem)
+        assert (result.status, result.value) == (cp.OPTIMAL, pytest.approx(value))
 
 
 @pytest.mark.parametrize("options", [{"warm_start": False}, {"libraries": False}, {"corrective": "newton"}])

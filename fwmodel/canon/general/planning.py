@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fwmodel.canon.general.program import own_terms
+from fwmodel.canon.general.skeleton import own_terms
 from fwmodel.canon.ir.domains import edge_of
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Graph

@@ -177,7 +177,7 @@ class Form:
         if self.products:
             scatter = Sparse(gather(target, size).matrix.T)
             products = [(compose(scatter, linear_map), columns) for linear_map, columns in self.products]
-        entries = _merged([(target[self.rows], self.cols, self.vals)])
+        entries = merged([(target[self.rows], self.cols, self.vals)])
         return _built(np.bincount(target, self.offset, size), [entries], products)
 
     def total(self, weights: Array | None = None) -> "Form":
@@ -187,7 +187,7 @@ class Form:
         weights = np.ones(self.size) if weights is None else weights
         for linear_map, columns in self.products:
             parts.append((np.zeros(columns.size, dtype=np.int64), columns, linear_map.adjoint(weights)))
-        return Form(np.array([weights @ self.offset]), _merged(parts))
+        return Form(np.array([weights @ self.offset]), merged(parts))
 
     def sums(self, width: int) -> "Form":
         """The sum of each run of `width` rows."""
@@ -218,7 +218,7 @@ class Form:
         if not self.products:
             return self
         parts = [(self.rows, self.cols, self.vals)] + [_flat(*product) for product in self.products]
-        return Form(self.offset, _merged(parts))
+        return Form(self.offset, merged(parts))
 
     @property
     def stored_entries(self) -> float:
@@ -318,7 +318,7 @@ def _built(offset: Array, parts: list[Entries], products: list[MappedColumns]) -
         else:
             kept.append((linear_map, columns))
     parts = [part for part in parts if part[0].size]
-    return Form(offset, NO_ENTRIES if not parts else parts[0] if len(parts) == 1 else _merged(parts), kept)
+    return Form(offset, NO_ENTRIES if not parts else parts[0] if len(parts) == 1 else merged(parts), kept)
 
 
 def _flat(linear_map: LinearMap, columns: Index) -> Entries:
@@ -332,10 +332,10 @@ def _flat(linear_map: LinearMap, columns: Index) -> Entries:
 
 def _entries_of(matrix: sp.csr_array, columns: Index) -> Entries:
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return _merged([(rows, columns[matrix.indices], matrix.data)])
+    return merged([(rows, columns[matrix.indices], matrix.data)])
 
 
-def _merged(parts: Sequence[Entries]) -> Entries:
+def merged(parts: Sequence[Entries]) -> Entries:
     rows, cols, vals = parts[0] if len(parts) == 1 else (np.concatenate(arrays) for arrays in zip(*parts))
     keys = (rows.astype(np.int64, copy=False) << 32) + cols
     if not is_rising(keys):

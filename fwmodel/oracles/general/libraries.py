@@ -26,6 +26,8 @@ DENSE_SHARE = 0.2
 PIQP_WORK_PER_SECOND = 1e8
 # PIQP's unfinished answer is worth refining if both residuals are below this: a diverged one is feasible.
 NEARLY_SOLVED = 1e-7
+# PIQP's residuals end near this share of its gap. Rows of entries near zero need that, or a second solve.
+RESIDUAL_SHARE = 0.1
 # The simplex method goes first with up to this many entries in a column, on average.
 SPARSE_COLUMN = 20
 # Where the simplex method needs more pivots than this, an interior point method is faster.
@@ -117,9 +119,8 @@ def _piqp(region: GeneralSet, hessian: sp.csr_array, cost: Array, accuracy: floa
         _written_out(*part) if is_dense else by_columns(*part, sp.csc_matrix) for part in parts
     )
     settings = solver.settings
-    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = (
-        accuracy
-    )
+    settings.eps_abs = settings.eps_rel = RESIDUAL_SHARE * accuracy
+    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = accuracy
     settings.max_iter = 100
     solver.setup(
         square,

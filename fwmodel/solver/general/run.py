@@ -14,7 +14,7 @@ from fwmodel.solver.certificate import Linearization
 from fwmodel.solver.correctors.base import Corrector
 from fwmodel.solver.general.balancing import cone_balancing
 from fwmodel.solver.general.oracle import LibraryOracle, Proposal
-from fwmodel.solver.general.scaling import equilibrated, least_squares_move, unscaled, whitened
+from fwmodel.solver.general.scaling import Scaling, equilibrated, least_squares_move, unscaled, whitened
 from fwmodel.solver.loop import minimize
 from fwmodel.solver.monitor import Monitor
 from fwmodel.solver.objective import Objective, Point
@@ -38,23 +38,33 @@ class GeneralCheck(Protocol):
 
 
 def solve_general(
-    model: Model, tol: float, monitor: Monitor, check: GeneralCheck, is_last: bool, doubts_feasibility: bool
-) -> None:
-    """Proposes endings until `check` takes one. Unless `is_last`, only the likeliest scaling is tried."""
+    model: Model,
+    tol: float,
+    monitor: Monitor,
+    check: GeneralCheck,
+    is_last: bool,
+    doubts_feasibility: bool,
+    units: Array | None,
+) -> Array | None:
+    """Proposes endings until `check` takes one. Unless `is_last`, only the likeliest scaling is tried.
+
+    Returns the columns' units if the first try sufficed. The next solve tries those `units` first.
+    """
     answers: list[Array] = []
-    for oracle, start in _attempts(model, tol, answers):
+    for tries, (oracle, start) in enumerate(_attempts(model, tol, answers, units)):
+        if monitor.must_stop():
+            break
         solve = _Attempt(oracle, tol, monitor, check, answers)
-        if (
-            monitor.must_stop()
-            or (doubts_feasibility and solve.finds_empty(start))
-            or solve.decides(start)
-            or not is_last
-        ):
-            return
-        doubts_feasibility = False
+        if (doubts_feasibility and not tries and solve.finds_empty(start)) or solve.decides(start):
+            return None if tries else oracle.scaling.units
+        if not is_last and (tries or units is None):
+            break
+    return None
 
 
-def _attempts(model: Model, tol: float, answers: list[Array]) -> Iterator[tuple[LibraryOracle, Point]]:
+def _attempts(
+    model: Model, tol: float, answers: list[Array], units: Array | None
+) -> Iterator[tuple[LibraryOracle, Point]]:
     """The oracles to try, the likeliest first, each with the point around which it starts.
 
     `answers` fills up with the points that the check has rejected.
@@ -68,8 +78,10 @@ def _attempts(model: Model, tol: float, answers: list[Array]) -> Iterator[tuple[
     libraries = libraries_for(
         region.cones.is_polyhedral, max(region.cones.semidefinite, default=0), is_sparse_and_linear
     )
-    scaling = equilibrated(origin, region)
-    oracle = LibraryOracle(region, scaling, libraries[0], max(LIBRARY_ACCURACY * min(tol, 1e-6), 1e-14))
+    accuracy = max(LIBRARY_ACCURACY * min(tol, 1e-6), 1e-14)
+    if units is not None:
+        yield LibraryOracle(region, Scaling(units), libraries[0], accuracy), origin
+    oracle = LibraryOracle(region, equilibrated(origin, region), libraries[0], accuracy)
     for library in libraries:
         yield replace(oracle, library=library), origin
     oracle = replace(oracle, library=libraries[-1])
