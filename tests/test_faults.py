@@ -144,7 +144,7 @@ def assert_right_or_unfinished(problem, expected):
     """The solution spans more orders of magnitude than a certificate can tell from infeasibility."""
     result = fw.solve(problem, time_limit=2)
     assert result.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE, cp.USER_LIMIT), result
-    assert result.bound is None or result.bound <= expected * (1 + 1e-5)
+    assert result.bound is None or result.bound <= expected + 1e-5 * abs(expected)
     assert result.status != cp.OPTIMAL or result.value == pytest.approx(expected, rel=1e-5)
 
 
@@ -165,6 +165,15 @@ def plant(steps):
 @pytest.mark.parametrize(("rate", "years"), [(1.5, 60), (2.0, 50)])
 def test_long_compound_growth_is_feasible(rate, years):
     assert_right_or_unfinished(cp.Problem(*growth(rate, years)), rate**years)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(("rate", "years"), [(2.0, 55), (2.0, 80), (10.0, 25), (100.0, 10)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_chain_beyond_the_digits_of_a_float_is_neither_infeasible_nor_unbounded(rate, years, sign):
+    capital = cp.Variable(years + 1)
+    chain = [sign * capital[0] >= sign, capital[1:] == rate * capital[:-1]]
+    assert_right_or_unfinished(cp.Problem(cp.Minimize(sign * capital[-1]), chain), sign * rate**years)
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -1,5 +1,6 @@
 """The problem at a point: its value, its rows, and the size and round-off of each."""
 
+import weakref
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +23,8 @@ class Spread:
     """
 
     def __init__(self, point: "Evaluation", moves: Array, share: float, cap: float = np.inf) -> None:
-        self._point, self._moves, self._share, self._cap = point, moves, share, cap
+        # The point keeps its Spreads, and a cycle would keep all their vectors until the next collection.
+        self._point, self._moves, self._share, self._cap = weakref.proxy(point), moves, share, cap
         self._known: set[Node] = set()
 
     def of(self, form: Form) -> Array:
@@ -206,10 +208,3 @@ class Evaluation:
             inside = np.where(np.repeat(is_better, width), near, inside)
         self.inside[node] = inside
         return z if node.vanishes_at_zero and not tol else inside
-
-
-def column_lengths(graph: Graph) -> Array:
-    energies = np.zeros(graph.width)
-    for form in graph.forms():
-        form.add_column_energy(np.ones(form.size), energies)
-    return np.sqrt(energies)

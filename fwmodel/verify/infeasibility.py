@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fwmodel.arrays import SPECK, Array, length
+from fwmodel.arrays import SPECK, Array
 from fwmodel.canon.ir.domains import edge_of
 from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Cone, Graph
@@ -10,9 +10,10 @@ from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.smooth.elementwise import Exp, Logistic, Power
 from fwmodel.verify.allowances import FORGIVEN, ROUND_OFF
 from fwmodel.verify.enclosure import stated_box
-from fwmodel.verify.evaluation import Evaluation, column_lengths
+from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.lagrangian import Lagrangian
 from fwmodel.verify.optimality import Question
+from fwmodel.verify.specks import Specks
 from fwmodel.verify.valleys import valley_residual
 
 # The share of its terms that each entry of the certificate's residual may keep.
@@ -82,10 +83,11 @@ def impossible_rows(graph: Graph) -> Array | None:
 
 
 def _specks(lagrangian: Lagrangian) -> Array:
-    """By column, the residual that round-off in place of zeros would leave."""
-    graph = lagrangian.point.graph
-    rows = sum(float(duals**2 @ form.row_energy(np.ones(graph.width))) for form, duals in lagrangian.terms)
-    return SPECK * np.minimum(rows**0.5, length(lagrangian.duals) * column_lengths(graph))
+    """By column, the residual that round-off in place of zeros can leave."""
+    specks, total = Specks(lagrangian.point.graph), np.zeros(lagrangian.residual.size)
+    for form, duals in lagrangian.terms:
+        specks.of(form).pull_back(2 * np.abs(duals), total)
+    return total
 
 
 def _rounding(form: Form, tol: float) -> Array:

@@ -21,9 +21,10 @@ from fwmodel.verify.allowances import (
     SMALLEST_ENTRY,
 )
 from fwmodel.verify.enclosure import enclosure, stated_box
-from fwmodel.verify.evaluation import Evaluation, Spread, column_lengths
+from fwmodel.verify.evaluation import Evaluation, Spread
 from fwmodel.verify.lagrangian import Lagrangian
 from fwmodel.verify.oracle_bound import Tangents, oracle_bound
+from fwmodel.verify.specks import Specks
 from fwmodel.verify.valleys import valley_residual
 
 
@@ -147,11 +148,13 @@ class _Test:
 
     def _without_far_prices(self) -> Array:
         """Round-off in the dual of a limit like 10³⁰ would be worth more than the whole objective."""
-        duals = self.candidate.duals.copy()
+        duals = self.candidate.duals
         for condition, rows in self.point.rows.items():
             if condition.cone == Cone.NONPOSITIVE:
                 is_far = duals[condition.slots] * -rows > self.allowed / self.tol
-                duals[condition.slots[is_far]] = 0.0
+                if is_far.any():
+                    duals = duals.copy()
+                    duals[condition.slots[is_far]] = 0.0
         return duals
 
     def _with(self, lagrangian: Lagrangian, bound: float) -> Verdict:
@@ -163,6 +166,8 @@ class _Test:
         gain, rough = max(lagrangian.gain, -lagrangian.slack), allowed / self.tol**0.5
         if bound - value > gain + rough:  # The model that gave the bound is not this problem.
             bound = -np.inf
+        if bound - value > allowed and not violation:  # A near-exact fit's value has few digits.
+            bound = max(value, bound - float(self.point.round_off.of(self.graph.objective)[0]))
         gap = max(abs(value - bound), gain)
         if not self.question.is_convex:
             gap = max(self.candidate.gap, gain)
@@ -206,7 +211,7 @@ class _Test:
         x = self.point.values * self.point.is_variable
         if np.abs(x).max(initial=0.0) < FAR_OUT:
             return False
-        by_columns, ones = length(column_lengths(self.graph) * x), np.ones(x.size)
+        by_columns, ones = length(Specks(self.graph).column_lengths * x), np.ones(x.size)
         worth = sum(
             float(np.abs(duals) @ np.minimum(np.sqrt(form.row_energy(ones)) * length(x), by_columns))
             for form, duals in lagrangian.terms

@@ -9,8 +9,9 @@ from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
 from fwmodel.verify.allowances import FLAT
-from fwmodel.verify.evaluation import Evaluation, column_lengths
+from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.optimality import Question
+from fwmodel.verify.specks import Specks
 
 # The atoms are evaluated this many times the ray's length from the point.
 DISTANCES = np.array([1e30, 1e60, 1e90])
@@ -27,13 +28,13 @@ def check_ray(question: Question, direction: Array, values: Array) -> bool:
     if not (0 < size < np.inf and np.isfinite(point.values).all()) or direction[question.given].any():
         return False
     rates, far = direction / size, np.tile(point.values, (DISTANCES.size, 1))
-    speck = SPECK * length(column_lengths(graph) * rates)
+    specks = Specks(graph)
     for node in graph.nodes:
-        far[:, node.columns], rates[node.columns] = _along(point, node, rates, far, speck)
+        far[:, node.columns], rates[node.columns] = _along(point, node, rates, far, specks)
     if not np.isfinite(rates).all():
         return False
     for condition in graph.conditions:
-        changes = _changes(condition.form, rates, speck)
+        changes = _changes(condition.form, rates, specks)
         if condition.layout:
             spectrum = np.linalg.eigvalsh(condition.layout.unpack(changes))
             changes = -spectrum - FLAT * np.abs(spectrum).max()
@@ -54,17 +55,17 @@ def check_unboundedness(question: Question, direction: Array, values: Array) -> 
     return is_feasible and check_ray(question, direction, values)
 
 
-def _changes(form: Form, rates: Array, speck: float) -> Array:
+def _changes(form: Form, rates: Array, specks: Specks) -> Array:
     """Zero where the terms cancel, or where they are specks beside both their rows and their columns."""
-    changes, rows = form.linear_value(rates), np.sqrt(form.row_energy(np.ones(rates.size)))
-    noise = FLAT * np.sqrt(form.row_energy(rates**2)) + np.minimum(SPECK * rows, speck)
+    changes = form.linear_value(rates)
+    noise = FLAT * np.sqrt(form.row_energy(rates**2)) + 2 * specks.of(form).linear_value(np.abs(rates))
     return np.where(np.abs(changes) <= noise, 0.0, changes)
 
 
-def _along(point: Evaluation, node: Node, rates: Array, far: Array, speck: float) -> tuple[Array, Array]:
+def _along(point: Evaluation, node: Node, rates: Array, far: Array, specks: Specks) -> tuple[Array, Array]:
     """The node's values at the distances, and its rate of change in the limit."""
     function, form, start = node.function, node.argument, point.values[node.columns]
-    changes = _changes(form, np.where(point.is_variable, rates, 0.0), speck)
+    changes = _changes(form, np.where(point.is_variable, rates, 0.0), specks)
     nested = form.only(~point.is_variable[form.cols])
     inner = Form(np.zeros(form.size), (nested.rows, nested.cols, nested.vals))
     if isinstance(function, Quadratic):
@@ -79,7 +80,7 @@ def _along(point: Evaluation, node: Node, rates: Array, far: Array, speck: float
         return np.nan * far[:, node.columns], np.nan * start
     values = np.array([node.value_at(argument) for argument in arguments])
     if isinstance(function, Kinked):
-        return values, function.value(_changes(form, rates, speck))
+        return values, function.value(_changes(form, rates, specks))
     late, early = (values[2] - start) / DISTANCES[2], (values[1] - start) / DISTANCES[1]
     # A root rises ever more slowly, and a square ever faster.
     slower, faster = np.abs(late) <= np.abs(early) / 2, np.abs(late) > 2 * np.abs(early)
