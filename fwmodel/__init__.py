@@ -5,7 +5,7 @@ Importing it registers `problem.solve(method="fw")`. The public interface is `__
 
 import cvxpy
 
-from fwmodel import plot, steps
+from fwmodel import heap, plot, steps
 from fwmodel.api.calls import compile, solve, solve_method
 from fwmodel.api.register import register, unregister
 from fwmodel.api.result import Result
@@ -19,6 +19,7 @@ from fwmodel.report.explain import explain
 __version__ = "0.1.0"
 
 cvxpy.Problem.register_solve("fw", solve_method)
+heap.keep_freed_memory()
 
 __all__ = [
     "Hints",

@@ -58,7 +58,7 @@ def find_start(model: Model, guess: Array | None, seed: int, monitor: Monitor) -
 def _project(objective: Objective, x: Array) -> Array:
     """Distances are measured in each entry's own range, so that its units do not matter."""
     zeros, widths = np.zeros(x.size), objective.upper - objective.lower
-    metric = np.where((widths > 1e-100) & (widths < 1e100), widths**-2.0, 1.0)
+    metric = 1 / np.where((widths > 1e-100) & (widths < 1e100), widths, 1.0) ** 2
 
     def nearest(block: Block, where: slice) -> Array:
         if isinstance(block, Separable):

@@ -21,7 +21,7 @@ def stated_box(graph: Graph) -> tuple[Array, Array]:
     for condition in graph.conditions:
         form = condition.form
         if not (condition.layout or form.products):
-            is_alone = (form.counts == 1)[form.rows] & (graph.owner[form.cols] < 0)
+            is_alone = form.is_alone & (graph.owner[form.cols] < 0)
             for sign, ends, tightest in ((-1, lower, np.maximum), (1, upper, np.minimum)):
                 mine = is_alone if condition.cone == Cone.ZERO else is_alone & (sign * form.vals > 0)
                 tightest.at(ends, form.cols[mine], 0.0 - form.offset[form.rows[mine]] / form.vals[mine])

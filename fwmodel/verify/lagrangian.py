@@ -28,7 +28,7 @@ class Lagrangian:
 
     def __init__(self, point: Evaluation, offered: Array, by_tangents: bool) -> None:
         self.point, graph = point, point.graph
-        self.duals = np.nan_to_num(offered[: graph.slot_count], posinf=0.0, neginf=0.0)
+        self.duals = np.where(np.isfinite(offered), offered, 0.0)[: graph.slot_count]
         self.residual, self.slack, self.gain = np.zeros(graph.width), 0.0, 0.0
         self.weights: dict[Node, Array] = {}
         self.terms: list[tuple[Form, Array]] = []

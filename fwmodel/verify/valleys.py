@@ -28,7 +28,7 @@ def valley_residual(lagrangian: Lagrangian, is_open: Mask, negligible: float) ->
     for form, duals in lagrangian.terms[int(lagrangian.duals[0] != 0) :]:
         if not form.products:
             is_firm = np.abs(duals[form.rows] * form.vals) > HOLDS * np.abs(residual[form.cols])
-            is_open[form.cols[is_firm & (form.counts[form.rows] == 1)]] = False
+            is_open[form.cols[is_firm & form.is_alone]] = False
     columns = np.flatnonzero(is_open)
     if columns.size < 2:
         return 0.0

@@ -116,7 +116,7 @@ def assemble(
     )
 
     # The readers outlive the solve, and the outputs of nodes have no bounds to report.
-    limits = bounds.subset(np.arange(order.max(initial=0) + 1)) if graph.nodes else bounds
+    limits = bounds.first(min(order.max(initial=0) + 1, graph.width))
 
     def read_bounds(block_duals: BlockDuals, values: Array, duals: Array) -> None:
         limits.report(block_duals[Role.BOUNDS][: limits.least.size], duals)
@@ -124,7 +124,7 @@ def assemble(
     return Assembly(
         model,
         order,
-        [read_bounds, *placement.readers],
+        [read_bounds, *placement.hand_over_readers()],
         [piece.report for piece in pieces],
         [term.node.slots for term in terms],
     )
@@ -267,6 +267,6 @@ def _as_piece(graph: Graph, rows: Rows) -> BlockAtForm:
         block,
         rows.form.shifted(-limit),
         True,
-        graph.label_of(rows.ranges.slots.max(axis=0)),
+        graph.label_of(np.maximum(*rows.ranges.slots)),
         lambda dual, values, duals: rows.ranges.report(dual, duals),
     )

@@ -12,7 +12,7 @@ from fwmodel.canon.assembly.polytopes import Method
 from fwmodel.canon.assembly.regions import PlacedBlock, Placement
 from fwmodel.canon.assembly.regularizers import Summand
 from fwmodel.canon.ir.forms import Form
-from fwmodel.canon.ir.indices import distinct, marked, mask_of
+from fwmodel.canon.ir.indices import as_slice, distinct, marked, mask_of
 from fwmodel.canon.ir.kinks import Abs, Kinked, Pos
 from fwmodel.canon.ir.memberships import BlockAtForm
 from fwmodel.canon.ir.ranges import MOST_WRITTEN_OUT, Rows
@@ -158,7 +158,7 @@ class Paths:
         price = np.where(priced > 0, self.finite[0], self.finite[1])
         shares = priced / np.where(price > 0, price, 1.0)
         for part, all_links, is_forward in self.sources:
-            mine = marked(self.holds(is_taken, all_links))
+            mine = as_slice(marked(self.holds(is_taken, all_links)))
             links, scale = all_links[mine], np.where(is_forward, part.scale, -part.scale)[mine]
             up, down = (price[mine] for price in _along(part, is_forward))
             if isinstance(part.source, Summand):
@@ -166,7 +166,7 @@ class Paths:
                 duals[part.source.node.slots[part.rows[mine]]] += dual / scale
             else:
                 dual = np.clip((totals - priced)[links], -down, up)
-                part.source.ranges.subset(part.rows[mine]).report(dual / scale, duals)
+                part.source.ranges.report(dual / scale, duals, part.rows[mine])
 
 
 def _along(part: Differences, is_forward: Mask) -> tuple[Array, Array]:

@@ -55,7 +55,7 @@ def place_flows(placement: Placement, groups: list[Rows], summands: list[Summand
             rows.ranges.report(block_dual, duals)
         slack = cost + distances[flows.tails] - distances[flows.heads]
         is_closed = placement.bounds.most[columns] == 0
-        placement.bounds.subset(columns).report(-np.where(is_closed, slack, np.maximum(slack, 0.0)), duals)
+        placement.bounds.report(-np.where(is_closed, slack, np.maximum(slack, 0.0)), duals, columns)
 
     placement.readers.append(read)
     return True

@@ -96,8 +96,7 @@ class PolyhedralRows:
     def __init__(self, graph: Graph, groups: list[Rows], balls: list[BlockAtForm]) -> None:
         self.balls, self.width = balls, graph.width
         all_ranges = [Ranges.open(0), *(rows.ranges for rows in groups)]
-        fields = zip(*((part.least, part.most, part.slots, part.coefficients) for part in all_ranges))
-        self.ranges = Ranges(*(np.concatenate(parts, axis=-1) for parts in fields))
+        self.ranges = Ranges.joined(all_ranges)
         self.count = self.ranges.least.size
         forms = [rows.form.flattened() for rows in groups]
         least, sources, end = [self.ranges.least], [np.arange(self.count)], graph.width
@@ -145,7 +144,7 @@ class PolyhedralRows:
     def report(self, rows: Index, row_duals: Array, values: Array, duals: Array) -> None:
         sources = self.source[rows]
         is_plain = sources < self.count
-        self.ranges.subset(sources[is_plain]).report(row_duals[is_plain], duals)
+        self.ranges.report(row_duals[is_plain], duals, sources[is_plain])
         for source in np.unique(sources[~is_plain]):
             ball = self.balls[source - self.count]
             ball.report(row_duals[sources == source][: ball.form.size], values, duals)
@@ -171,7 +170,7 @@ def _place(placement: Placement, system: PolyhedralRows, sources: Index) -> bool
     def read(block_duals: BlockDuals, values: Array, duals: Array) -> None:
         vertex = polytope.vertex(-block_duals[Role.SET][columns])
         system.report(rows, vertex.row_duals, values, duals)
-        placement.bounds.subset(columns).report(vertex.bound_duals, duals)
+        placement.bounds.report(vertex.bound_duals, duals, columns)
 
     placement.readers.append(read)
     return True

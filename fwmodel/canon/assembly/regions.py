@@ -53,7 +53,13 @@ class Placement:
         self.lower, self.upper = bounds.least.copy(), bounds.most.copy()
         self.blocks: list[PlacedBlock] = []
         self.readers: list[Reader] = []
-        self.home = np.full(graph.width, -1)
+        self.home = np.full(graph.width, -1, dtype=np.int32)
+
+    def hand_over_readers(self) -> list[Reader]:
+        """They outlive the solve and may refer to this, so it lets go of them and of its vectors."""
+        readers, self.readers, self.blocks = self.readers, [], []
+        del self.lower, self.upper, self.home
+        return readers
 
     def is_vacant(self, columns: Index) -> bool:
         return bool(self.home[columns].max() < 0)
@@ -93,7 +99,7 @@ class Placement:
         if -SLACK * abs(shift) < budget.most[0] < 0:
             budget = replace(budget, most=np.zeros(1))
         if budget.most[0] < 0:
-            raise Infeasible(f"no semidefinite matrix meets {self.graph.label_of(ranges.slots.max(axis=0))}")
+            raise Infeasible(f"no semidefinite matrix meets {self.graph.label_of(np.maximum(*ranges.slots))}")
         name = "spectraplex" if budget.most[0] < np.inf else block.name
         self.claim_whole(form.cols, _at(Spectral(budget, block.layout, name), form))
 

@@ -41,7 +41,7 @@ def place_elliptope(placement: Placement, pieces: list[BlockAtForm], groups: lis
         prices = block.dual(-block_dual, values[columns]).prices
         block_dual[: prices.size] += prices
         piece.report(block_dual / form.vals, values, duals)
-        placement.bounds.subset(on_diagonal).report(-prices, duals)
+        placement.bounds.report(-prices, duals, on_diagonal)
 
     placement.readers.append(read)
     return []

@@ -63,7 +63,7 @@ def place_transport(
             multipliers = np.concatenate([sums[grid[:, 0]], sums[grid[0]] - sums[grid[0, 0]]])
         else:
             multipliers, bound_duals = built[0].multipliers(-block_duals[Role.SET][columns])
-            placement.bounds.subset(columns).report(bound_duals, duals)
+            placement.bounds.report(bound_duals, duals, columns)
         row_duals = multipliers[np.argsort(order)] / scale
         for rows, block_dual in zip(groups, np.split(row_duals, np.cumsum([form.size for form in forms]))):
             rows.ranges.report(block_dual, duals)

@@ -133,9 +133,15 @@ def imply_bounds(graph: Graph, unread: list[Node]) -> None:
                 graph.require(Cone.SEMIDEFINITE, *packed_symmetric(domain.form.take(rows), domain.order))
         elif not is_read:
             _require_domain(graph, node, domain, np.arange(domain.form.size))
-        elif not domain.form.products and (rows := marked(domain.form.counts == 1)).size:
+        elif not domain.form.products and (rows := _unstated_bounds(graph, domain.form)).size:
             _require_domain(graph, node, domain, rows)
             graph.notes["bounds taken from atoms' domains"] += rows.size
+
+
+def _unstated_bounds(graph: Graph, form: Form) -> Index:
+    """The rows of one entry, less those that a Variable's attributes already keep nonnegative."""
+    rows = marked(form.counts == 1)
+    return rows[~(graph.interval(form.take(rows))[0] >= 0)]
 
 
 def _require_domain(graph: Graph, node: Node, domain: Domain, rows: Index) -> None:

@@ -7,8 +7,17 @@ from itertools import accumulate
 import numpy as np
 import scipy.sparse as sp
 
-from fwmodel.arrays import EPSILON, Array, Index, Mask, filled
-from fwmodel.canon.ir.indices import is_distinct, is_full, is_rising, is_whole, marked, mask_of, runs_from
+from fwmodel.arrays import EPSILON, LONG_VECTOR, Array, Index, Mask, filled
+from fwmodel.canon.ir.indices import (
+    as_slice,
+    is_distinct,
+    is_full,
+    is_rising,
+    is_whole,
+    marked,
+    mask_of,
+    runs_from,
+)
 from fwmodel.linear import Dense, Diagonal, LinearMap, Placed, Sparse, Sum, compose, gather
 
 Entries = tuple[Index, Index, Array]
@@ -20,6 +29,8 @@ ZERO, ONE = np.float64(0), np.float64(1)
 FEW_ENTRIES = 2_000
 FEW_SPARSE_ENTRIES = 200_000
 SMALL_MATRIX = 40_000
+# Rows of more entries are quicker to sum as runs than to count into bins.
+LONG_ROW = 16
 
 
 class Form:
@@ -58,7 +69,16 @@ class Form:
     @cached_property
     def counts(self) -> Index:
         """The listed entries in each row."""
+        if self.size > LONG_VECTOR and self.is_selection:
+            return filled(self.size, np.int64(1))
+        if self.rows.size > max(LONG_VECTOR, LONG_ROW * self.size):
+            return np.diff(self.rows.searchsorted(np.arange(self.size + 1)))
         return np.bincount(self.rows, minlength=self.size)
+
+    @property
+    def is_alone(self) -> Mask:
+        """For each listed entry, whether its row lists no other."""
+        return (self.counts == 1)[self.rows]
 
     @cached_property
     def columns(self) -> Index:
@@ -75,29 +95,56 @@ class Form:
         return self.offset + self.linear_value(values)
 
     def linear_value(self, values: Array) -> Array:
-        total = np.bincount(self.rows, self.vals * values[self.cols], self.size).astype(float, copy=False)
+        total = self.row_sums(self.vals * values[self._where])
         for linear_map, columns in self.products:
             total += linear_map.apply(values[columns])
         return total
 
     def pull_back(self, dual: Array, total: Array) -> None:
         """Add the adjoint at `dual` to `total`, which has one entry per column."""
-        np.add.at(total, self.cols, self.vals * dual[self.rows])
+        self._add_by_column(self.vals * self._by_entry(dual), total)
         for linear_map, columns in self.products:
             total[columns] += linear_map.adjoint(dual)
 
     def row_energy(self, weights: Array) -> Array:
         """For each row, the sum of its squared coefficients, weighted by column."""
-        total = np.bincount(self.rows, self.vals**2 * weights[self.cols], self.size).astype(float, copy=False)
+        total = self.row_sums(self.vals**2 * weights[self._where])
         for linear_map, columns in self.products:
             total += np.maximum(linear_map.row_energy(weights[columns]), 0.0)
         return total
 
     def add_column_energy(self, weights: Array, total: Array) -> None:
         """The same for each column, weighted by row."""
-        np.add.at(total, self.cols, self.vals**2 * weights[self.rows])
+        self._add_by_column(self.vals**2 * self._by_entry(weights), total)
         for linear_map, columns in self.products:
             total[columns] += np.maximum(linear_map.column_energy(weights), 0.0)
+
+    def row_sums(self, terms: Array) -> Array:
+        """Of one new number for each listed entry."""
+        if terms.size > LONG_VECTOR:
+            if self.is_selection:
+                return terms
+            if terms.size > LONG_ROW * self.size and is_full(self.counts):
+                return np.add.reduceat(terms, self.counts.cumsum() - self.counts)
+        return np.bincount(self.rows, terms, self.size).astype(float, copy=False)
+
+    @property
+    def _where(self) -> slice | Index:
+        return self._span if self.cols.size > LONG_VECTOR else self.cols
+
+    @cached_property
+    def _span(self) -> slice | Index:
+        return as_slice(self.cols)
+
+    def _by_entry(self, by_row: Array) -> Array:
+        is_plain = self.cols.size > LONG_VECTOR and (self.size == 1 or self.is_selection)
+        return by_row if is_plain else by_row[self.rows]
+
+    def _add_by_column(self, terms: Array, total: Array) -> None:
+        if isinstance(where := self._where, slice):
+            total[where] += terms
+        else:
+            np.add.at(total, where, terms)
 
     def shifted(self, shift: Array | float) -> "Form":
         return self.with_offset(self.offset + shift)
@@ -124,12 +171,14 @@ class Form:
         elif scale == 1:
             return self
         else:
-            vals = self.vals * scale
+            vals = _times(self.vals, scale)
         products = [
             (compose(Diagonal(np.zeros(self.size) + scale), part), cols) for part, cols in self.products
         ]
         form = Form(
-            self.offset * scale, (self.rows, self.cols, vals), products if products and np.any(scale) else ()
+            _times(self.offset, scale),
+            (self.rows, self.cols, vals),
+            products if products and np.any(scale) else (),
         )
         return form if is_full(vals) else form.only(vals != 0)
 
@@ -307,6 +356,13 @@ def interleave(forms: Sequence[Form]) -> Form:
     return stack(forms).take(np.arange(len(forms) * forms[0].size).reshape(len(forms), -1).T.ravel())
 
 
+def _times(values: Array, scale: Array | float) -> Array:
+    """A long vector that is stored as one entry stays so."""
+    if values.size > LONG_VECTOR and values.strides == (0,) and not isinstance(scale, np.ndarray):
+        return filled(values.size, values[0] * scale)
+    return values * scale
+
+
 def _built(offset: Array, parts: list[Entries], products: list[MappedColumns]) -> Form:
     """Products that are small, or very sparse, become entries, where presolve can see their pattern."""
     kept = []
@@ -341,12 +397,13 @@ def merged(parts: Sequence[Entries]) -> Entries:
     if not is_rising(keys):
         order = np.argsort(keys, kind="stable")
         keys, vals = keys[order], vals[order]
-        firsts = marked(np.concatenate([[True], keys[1:] != keys[:-1]]))
-        if firsts.size < keys.size:
+        if not is_full(is_new := keys[1:] != keys[:-1]):
+            firsts = marked(np.concatenate([[True], is_new]))
+            order = order[firsts]
             sums = np.add.reduceat(vals, firsts)
             # What cancellation leaves over has no meaningful sign.
             vals = np.where(np.abs(sums) < 4 * EPSILON * np.add.reduceat(np.abs(vals), firsts), 0.0, sums)
-        rows, cols = rows[order[firsts]], cols[order[firsts]]
+        rows, cols = rows[order], cols[order]
     return (rows, cols, vals) if is_full(vals) else (rows[vals != 0], cols[vals != 0], vals[vals != 0])
 
 

@@ -228,10 +228,7 @@ class Graph:
             form.vals * bound[form.cols]
             for bound in (self.lower if lower is None else lower, self.upper if upper is None else upper)
         ]
-        least, most = (
-            form.offset + np.bincount(form.rows, end, form.size)
-            for end in (np.minimum(*ends), np.maximum(*ends))
-        )
+        least, most = (form.offset + form.row_sums(end) for end in (np.minimum(*ends), np.maximum(*ends)))
         return least, most
 
     def curved_conditions(self) -> list[Condition]:

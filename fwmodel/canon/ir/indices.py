@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fwmodel.arrays import Array, Index, Mask
+from fwmodel.arrays import LONG_VECTOR, Array, Index, Mask, is_range
 
 # Below this size, Python's own loops beat the fixed cost of a NumPy reduction.
 SHORT = 48
@@ -44,12 +44,19 @@ def is_rising(index: Index) -> bool:
 
 
 def is_distinct(index: Index) -> bool:
-    return is_rising(index) or is_rising(np.sort(index))
+    if is_rising(index):
+        return True
+    return is_rising(np.sort(index)) if index.size < LONG_VECTOR else distinct(index).size == index.size
 
 
 def is_whole(index: Index, size: int) -> bool:
     """Whether `index`, whose entries are below `size`, is 0, 1, …, size − 1."""
     return index.size == size and is_rising(index)
+
+
+def as_slice(index: Index) -> slice | Index:
+    """A long range as a slice, which reads without a copy."""
+    return slice(index[0], index[-1] + 1) if index.size > LONG_VECTOR and is_range(index) else index
 
 
 def runs_from(starts: Index, counts: Index) -> Index:
@@ -60,4 +67,6 @@ def runs_from(starts: Index, counts: Index) -> Index:
 
 def probes(width: int, count: int = 1) -> Array:
     """Seeded points in general position, where forms agree only if they are equal."""
-    return np.random.default_rng(0).random((count, width)) + 0.5
+    points = np.random.default_rng(0).random((count, width))
+    points += 0.5
+    return points

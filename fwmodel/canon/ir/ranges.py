@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fwmodel.arrays import EPSILON, Array, Index, Mask, filled
+from fwmodel.arrays import EPSILON, Array, Index, Mask, compact, filled
 from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import UNUSED_SLOT, Condition, Cone, Graph
-from fwmodel.canon.ir.indices import is_distinct, marked, probes
+from fwmodel.canon.ir.indices import as_slice, is_distinct, is_full, marked, probes
 from fwmodel.errors import Infeasible
 
 # Limits that cross by less than this, relative to their size, are taken to meet. It covers single precision.
@@ -16,6 +16,8 @@ SLACK = 1e-7
 CONSTANT_SLACK = 1e-9
 MOST_WRITTEN_OUT = 20_000_000
 SAMPLED_ROWS = 8
+# Rows whose values at random points agree to this share may be multiples of each other.
+ALIKE = 2e-14
 
 
 @dataclass
@@ -24,31 +26,55 @@ class Ranges:
 
     least: Array
     most: Array
-    slots: Index
-    coefficients: Array
+    slots: list[Index]
+    coefficients: list[Array]
 
     @classmethod
     def open(cls, size: int) -> "Ranges":
-        """It takes no memory until it is tightened."""
+        """An end takes no memory until it is tightened."""
         least, most = filled(size, np.float64(-np.inf)), filled(size, np.float64(np.inf))
-        return cls(least, most, filled((2, size), np.int32(UNUSED_SLOT)), filled((2, size), np.float64(1)))
+        return cls(least, most, [filled(size, np.int32(UNUSED_SLOT))] * 2, [filled(size, np.float64(1))] * 2)
+
+    @classmethod
+    def joined(cls, parts: list["Ranges"]) -> "Ranges":
+        return cls._of([np.concatenate(vectors) for vectors in zip(*(part._vectors for part in parts))])
+
+    @classmethod
+    def _of(cls, vectors: list[Array]) -> "Ranges":
+        return cls(vectors[0], vectors[1], vectors[2:4], vectors[4:])
+
+    @property
+    def _vectors(self) -> list[Array]:
+        return [self.least, self.most, *self.slots, *self.coefficients]
 
     def tighten(
         self, items: Index, coefficients: Array, offsets: Array, slots: Index, is_equality: bool | Mask
     ) -> None:
         """Add the rows coefficient·quantity[item] + offset ≤ 0, or = 0. Of equal limits, the first stands."""
-        if not self.least.flags.writeable:
-            vars(self).update({name: part.copy() for name, part in vars(self).items()})
         limits = 0.0 - offsets / coefficients
-        for side, (ends, tightest) in enumerate(((self.least, np.maximum), (self.most, np.minimum))):
+        for side, tightest in enumerate((np.maximum, np.minimum)):
             rows = marked((coefficients > 0 if side else coefficients < 0) | is_equality)[::-1]
-            if rows.size:
+            if not rows.size:
+                continue
+            ends = self._writable(side)
+            if rows.size == items.size and isinstance(span := as_slice(items), slice):
+                wins = limits < ends[span] if side else limits > ends[span]
+                for kept, new in zip(self._vectors[side::2], (limits, slots, coefficients)):
+                    np.copyto(kept[span], new, where=wins)
+            else:
                 chosen, offered = items[rows], limits[rows]
                 before = ends[chosen]
                 tightest.at(ends, chosen, offered)
                 wins = (offered == ends[chosen]) & (offered != before)
                 rows, chosen = rows[wins], chosen[wins]
                 self.slots[side][chosen], self.coefficients[side][chosen] = slots[rows], coefficients[rows]
+
+    def _writable(self, side: int) -> Array:
+        vectors = self._vectors
+        if not vectors[side].flags.writeable:
+            vectors[side::2] = [vector.copy() for vector in vectors[side::2]]
+            vars(self).update(vars(self._of(vectors)))
+        return vectors[side]
 
     def settle(self, graph: Graph) -> None:
         crossed = marked((self.least > self.most) | (self.least == np.inf) | (self.most == -np.inf))
@@ -58,21 +84,26 @@ class Ranges:
                 least - most < SLACK * np.minimum(np.abs(least) + np.abs(most), 2.0) + _round_off(least)
             )
             if apart.any():
-                slots = self.slots[:, crossed[apart][0]]
+                slots = [side[crossed[apart][0]] for side in self.slots]
                 labels = [str(graph.label_of(np.array([slot]))) for slot in slots if slot != UNUSED_SLOT]
                 raise Infeasible(f"no point meets {' and '.join(dict.fromkeys(labels))}")
             self.most[crossed] = least
 
     def subset(self, items: Index) -> "Ranges":
-        return Ranges(
-            self.least[items], self.most[items], self.slots.take(items, 1), self.coefficients.take(items, 1)
+        return self._of([vector[items] for vector in self._vectors])
+
+    def first(self, size: int) -> "Ranges":
+        """To keep but never write, in as little memory as they allow."""
+        return self._of(
+            [compact(part[:size].copy()) if part.strides[0] else part[:size] for part in self._vectors]
         )
 
-    def report(self, block_dual: Array, duals: Array) -> None:
+    def report(self, block_dual: Array, duals: Array, items: Index | None = None) -> None:
         """Turn the Lagrangian's derivative in each quantity into the multiplier of the row that holds it."""
-        for side, pressed in enumerate((block_dual < 0, block_dual > 0)):
-            if (items := marked(pressed)).size:
-                duals[self.slots[side][items]] += block_dual[items] / self.coefficients[side][items]
+        for side, is_pressed in enumerate((block_dual < 0, block_dual > 0)):
+            if (pressed := marked(is_pressed)).size:
+                held = pressed if items is None else items[pressed]
+                duals[self.slots[side][held]] += block_dual[pressed] / self.coefficients[side][held]
 
 
 @dataclass
@@ -100,12 +131,14 @@ def column_bounds(graph: Graph) -> Ranges:
     for condition in graph.conditions:
         form = condition.form
         if condition.cone != Cone.SEMIDEFINITE and not form.products:
-            alone = (form.counts[form.rows] == 1) & (graph.owner[form.cols] < 0)
-            if not (rows := form.rows[alone]).size:
+            alone = form.is_alone & (graph.owner[form.cols] < 0)
+            if not alone.any():
                 continue
+            entries = slice(None) if is_full(alone) else alone
+            rows = as_slice(form.rows[entries])
             bounds.tighten(
-                form.cols[alone],
-                form.vals[alone],
+                form.cols[entries],
+                form.vals[entries],
                 form.offset[rows],
                 condition.slots[rows],
                 condition.cone == Cone.ZERO,
@@ -182,35 +215,45 @@ def _check_constant(graph: Graph, condition: Condition) -> None:
 
 
 def _distinct(graph: Graph, conditions: list[Condition]) -> Rows:
-    """Rows are multiples of each other when their values at random points are."""
     form = stack([condition.form for condition in conditions])
     slots = np.concatenate([condition.slots for condition in conditions])
     is_equality = np.concatenate([np.full(part.slots.size, part.cone == Cone.ZERO) for part in conditions])
-    live = items = firsts = np.arange(form.size)
-    coefficients = np.ones(form.size)
-    if form.size > 1 and (form.products or not is_distinct(form.cols)):
-        scale, key, check = (form.linear_value(probe) for probe in probes(graph.width, 3))
-        if not scale.all():
-            _check_constant(graph, conditions[0].subset(marked(scale == 0)))
-            live = marked(scale)
-        key, check = key / scale, check / scale
-        live = live[np.argsort(key[live], kind="stable")]
-        is_new = np.ones(live.size, dtype=bool)
-        is_new[1:] = (
-            np.abs(np.diff(key[live])) + np.abs(np.diff(check[live]))
-            > 2e-14 * (np.abs(key) + np.abs(check))[live[1:]]
-        )
-        leaders = np.minimum.reduceat(live, marked(is_new))[np.cumsum(is_new) - 1] if live.size else live
-        if not form.products:
-            leaders = np.where(_are_multiples(form, live, leaders), leaders, live)
+    items, coefficients, offsets = np.arange(form.size), filled(form.size, np.float64(1)), form.offset
+    if repeats := _repeats(graph, form, conditions[0]):
+        live, leaders, coefficients = repeats
         firsts, items = np.unique(leaders, return_inverse=True)
-        coefficients = scale[live] / scale[leaders]
         graph.notes["duplicate rows merged"] += live.size - firsts.size
-    ranges = Ranges.open(firsts.size)
-    ranges.tighten(items, coefficients, form.offset[live], slots[live], is_equality[live])
+        form, offsets, slots, is_equality = form.take(firsts), offsets[live], slots[live], is_equality[live]
+    ranges = Ranges.open(form.size)
+    ranges.tighten(items, coefficients, offsets, slots, is_equality)
     ranges.settle(graph)
-    linear = form.take(firsts)
-    return Rows(linear.with_offset(np.zeros(firsts.size)), ranges)
+    return Rows(form.with_offset(np.zeros(form.size)), ranges)
+
+
+def _repeats(graph: Graph, form: Form, first: Condition) -> tuple[Index, Index, Array] | None:
+    """The rows that read anything, the first multiple of each, and the factor. None if all rows differ.
+
+    Rows are multiples of each other when their values at random points are.
+    """
+    if form.size == 1 or (not form.products and is_distinct(form.cols)):
+        return None
+    scale, key = (form.linear_value(probe) for probe in probes(graph.width, 2))
+    live = marked(scale)
+    if live.size < form.size:
+        _check_constant(graph, first.subset(marked(scale == 0)))
+    elif (np.diff(keys := np.sort(key / scale)) > ALIKE * (1 + np.abs(keys[1:]))).all():
+        return None
+    key, check = key / scale, form.linear_value(probes(graph.width, 3)[2]) / scale
+    live = live[np.argsort(key[live], kind="stable")]
+    is_new = np.ones(live.size, dtype=bool)
+    is_new[1:] = (
+        np.abs(np.diff(key[live])) + np.abs(np.diff(check[live]))
+        > ALIKE * (np.abs(key) + np.abs(check))[live[1:]]
+    )
+    leaders = np.minimum.reduceat(live, marked(is_new))[np.cumsum(is_new) - 1] if live.size else live
+    if not form.products:
+        leaders = np.where(_are_multiples(form, live, leaders), leaders, live)
+    return live, leaders, scale[live] / scale[leaders]
 
 
 def _are_multiples(form: Form, rows: Index, others: Index) -> Mask:
@@ -244,7 +287,7 @@ def drop_redundant(graph: Graph, rows: Rows, lower: Array, upper: Array) -> Rows
             noise = 64 * EPSILON * np.bincount(form.rows, np.abs(form.vals * corner), form.size)
             missed = missed[miss[missed] > SLACK * np.abs(limit[missed]) + noise + _round_off(limit[missed])]
         if missed.size:
-            raise Infeasible(f"no point within the bounds meets {graph.label_of(ranges.slots[side, missed])}")
+            raise Infeasible(f"no point within the bounds meets {graph.label_of(ranges.slots[side][missed])}")
     needed = marked((least < ranges.least) | (most > ranges.most))
     graph.notes["redundant rows dropped"] += rows.form.size - needed.size
     return rows if needed.size == rows.form.size else rows.subset(needed)

@@ -68,7 +68,7 @@ def _eliminate_once(graph: Graph, reserved: Index) -> bool:
 def _table(graph: Graph, conditions: list[Condition]) -> InequalityEntries:
     parts, start = [], 0
     for form in (condition.form for condition in conditions):
-        is_bound = (form.counts[form.rows] == 1) & (not form.products)
+        is_bound = form.is_alone & (not form.products)
         is_curved = graph.rows_with_nodes(form)[form.rows]
         parts.append((form.rows + start, form.cols, form.vals, is_bound, is_curved))
         start += form.size

@@ -39,7 +39,7 @@ class ColumnUsage:
             elif form.products:
                 self.in_rows[form.columns] = True
             else:
-                alone = form.counts[form.rows] == 1
+                alone = form.is_alone
                 self.bounded[form.cols[alone]] = self.in_rows[form.cols[~alone]] = True
         for node in graph.descendants(*(condition.form for condition in graph.conditions)):
             self.in_shapes[node.argument.columns] = True
@@ -95,7 +95,7 @@ def _fixed(form: Form, usage: ColumnUsage) -> Index:
     if form.products:
         return form.rows[:0]
     is_kept = (usage.in_shapes | usage.in_runs | usage.in_products)[form.cols]
-    entries = marked((form.counts[form.rows] == 1) & ~is_kept)
+    entries = marked(form.is_alone & ~is_kept)
     return np.sort(entries[np.unique(form.cols[entries], return_index=True)[1]])
 
 

@@ -133,7 +133,7 @@ def invert_rows(graph: Graph) -> None:
 
 def _invert_once(graph: Graph, condition: Condition) -> bool:
     form = condition.form
-    is_alone = (form.counts[form.rows] == 1) & (not form.products)
+    is_alone = form.is_alone & (not form.products)
     for position in graph.nodes_in(form.only(is_alone)):
         entries = marked(is_alone & (graph.owner[form.cols] == position))
         whole = graph.nodes[position]
