@@ -166,8 +166,8 @@ class _Test:
         gain, rough = max(lagrangian.gain, -lagrangian.slack), allowed / self.tol**0.5
         if bound - value > gain + rough:  # The model that gave the bound is not this problem.
             bound = -np.inf
-        if bound - value > allowed and not violation:  # A near-exact fit's value has few digits.
-            bound = max(value, bound - float(self.point.round_off.of(self.graph.objective)[0]))
+        if 0 < bound - value <= COARSEST_VALUE * abs(value) and not violation:
+            bound = value  # Only round-off puts a bound above a feasible point, as in a near-exact fit.
         gap = max(abs(value - bound), gain)
         if not self.question.is_convex:
             gap = max(self.candidate.gap, gain)
