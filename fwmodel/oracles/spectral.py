@@ -226,24 +226,26 @@ class Spectral(Block):
         stretch = ratios(moved[:, None] - moved, spectrum[:, None] - spectrum, slopes)
         turn = ratios(moved[:, None] + moved, spectrum[:, None] + spectrum, slopes)
         tilt = ratios(moved, spectrum, slopes)
-        on_face = Placed(face.response, face.index, rank)
-        diagonal = np.arange(rank)
+        turn = 0 * turn if isinstance(self.layout, Symmetric) else turn
+        same, mirrored = (stretch + turn) / 2, (stretch - turn) / 2
+        # The real part of the diagonal goes through `inner`'s response instead.
+        on_face = Placed(face.response, face.index, rank).adjoint(np.eye(rank)[face.index])
+        on_face = on_face - np.diag(stretch.diagonal())
+        left_inverse, right_inverse = left.conj().T, right.conj().T
 
         def product(vectors: Array) -> Array:
             changes = self.layout.unpack(vectors.T)
-            half = left.conj().T @ changes
-            core = half @ right.conj().T
-            mirror = core.conj().swapaxes(1, 2)
-            answer = stretch * (core + mirror) / 2
-            along = core[:, diagonal, diagonal].real.T
-            answer[:, diagonal, diagonal] = on_face.adjoint(along[face.index]).T
-            if isinstance(self.layout, Symmetric):
-                return self.layout.pack(left @ answer @ right).T
-            answer += turn * (core - mirror) / 2
-            if self.layout.height > rank:
+            half = left_inverse @ changes
+            core = half @ right_inverse
+            answer = same * core + mirrored * core.conj().swapaxes(1, 2)
+            np.einsum("kii->ki", answer)[:] += core.diagonal(0, 1, 2).real @ on_face.T
+            if len(left) > rank:
                 return self.layout.pack(
-                    (left @ answer + (changes @ right.conj().T - left @ core) * tilt) @ right
+                    (left @ answer + (changes @ right_inverse - left @ core) * tilt) @ right
                 ).T
-            return self.layout.pack(left @ (answer @ right + tilt[:, None] * (half - core @ right))).T
+            answer = answer @ right
+            if right.shape[1] > rank:
+                answer += tilt[:, None] * (half - core @ right)
+            return self.layout.pack(left @ answer).T
 
         return product
