@@ -146,3 +146,12 @@ def test_a_cone_with_no_room_inside_does_not_flatter_the_value(seed):
     result = fw.solve(cp.Problem(cp.Maximize(cp.trace(X)), [joint >> 0]), max_iters=30)
     error = abs(result.value - np.linalg.norm(first.T @ second, "nuc"))
     assert error <= (3e-6 if result.status == cp.OPTIMAL else 1e-2) * result.value
+
+
+@pytest.mark.parametrize(("assets", "library"), [(10, "Clarabel"), (90, None)])
+def test_logarithms_of_dense_data_stay_with_our_oracles_unless_the_model_is_tiny(assets, library):
+    rng, weights = np.random.default_rng(0), cp.Variable(assets, nonneg=True)
+    growth, sectors = np.exp(0.1 * rng.standard_normal((2 * assets, assets))), rng.random((5, assets)) < 0.3
+    limits = [cp.sum(weights) == 1, sectors @ weights <= 0.3]
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(growth @ weights))), limits)
+    assert assert_solves(problem, libraries=True).library == library

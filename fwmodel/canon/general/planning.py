@@ -31,6 +31,8 @@ SPARSE_ROW = 30
 MOST_SPARSE_DATA = 1e5
 # So few multipliers win over a simple set that is so large.
 FEW_MULTIPLIERS, LARGE_SET = 30, 1000
+# Exponential and power cones take this many times the steps of a quadratic program, and each this much work.
+CONIC_SLOWDOWN, CONE_WORK = 10, 3000
 # An entry that links a chain is in no more rows than this.
 LINK_ENTRIES = 4
 # Our own route gets this many iterations, and more while they cost less than the library would.
@@ -78,11 +80,18 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
             return Plan(block.origins.size == 1, budget * block.origins.size, library)
     multipliers = sum(coupling.block.size for coupling in model.couplings)
     is_simple = not any(isinstance(node.function, SortedSum) for node in graph.nodes)
-    are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and model.size > LARGE_SET and is_simple)
+    is_large = model.size > LARGE_SET or _work_with_domains(graph, work) > SMALL_WORK
+    are_few = not multipliers or (multipliers <= FEW_MULTIPLIERS and is_large and is_simple)
     data = sum(term.map.stored_entries - term.offset.size for term in model.smooth.terms)
     is_cheap = is_small or (work <= SPARSE_ROW * entries and data <= MOST_SPARSE_DATA)
     is_hard = _has_many_apexes(graph) or _has_dense_chain(graph, entries)
     return Plan((is_cheap or is_hard) and not are_few, budget, library)
+
+
+def _work_with_domains(graph: Graph, work: float) -> float:
+    """A library holds each logarithm, root or entropy of f in a cone. Zero if f has none."""
+    cones = sum(node.columns.size for node in own_terms(graph) if edge_of(node))
+    return CONIC_SLOWDOWN * work + CONE_WORK * cones if cones else 0.0
 
 
 def _has_many_apexes(graph: Graph) -> bool:
