@@ -228,7 +228,8 @@ class _Test:
         if is_proved and (estimate := slack + float(sizes @ np.abs(x) + sizes.sum())) <= enough:
             return estimate
         room = self._room(lagrangian, *stated_box(self.graph))
-        reach = np.minimum(room, np.maximum(np.abs(x), 1.0))
+        reach = np.abs(x)
+        np.minimum(np.maximum(reach, 1.0, out=reach), room, out=reach)
         if (
             not is_proved
             and (is_drawn := (sizes > self.tol**0.5 * lagrangian.magnitudes) & (room > reach)).any()
@@ -251,9 +252,12 @@ class _Test:
         return slack + float(sizes @ np.fmin(reach, sizes / (whole if is_proved else steady)))
 
     def _room(self, lagrangian: Lagrangian, lower: Array, upper: Array) -> Array:
-        """How far each column can move the way that the residual draws it."""
+        """How far each column can move the way that the residual draws it. It overwrites the box."""
         x, residual = self.point.values, lagrangian.residual
-        return np.where(residual > 0, x - lower, np.where(residual < 0, upper - x, 0.0)).clip(min=0.0)
+        room = np.subtract(upper, x, out=upper)
+        np.subtract(x, lower, out=room, where=residual > 0)
+        room[residual == 0] = 0.0
+        return np.maximum(room, 0.0, out=room)
 
     def _box_bound(self, lagrangian: Lagrangian) -> float:
         box = enclosure(self.graph, self.value)

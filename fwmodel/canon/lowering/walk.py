@@ -76,7 +76,7 @@ def lower(problem: Any) -> Lowered:
     walk = _walks.get(problem)
     if walk is None or not walk.is_current(roots):
         walk = _Walk(roots, shelf)
-        if walk.postponed and not walk.expansions:  # An expansion may hold Parameters' values.
+        if walk.has_parameters and not walk.expansions:  # An expansion may hold Parameters' values.
             walk.stamp_data()
             _walks[problem] = walk
     lowered, fixed = (
@@ -141,6 +141,12 @@ class _Walk:
             self._variables[key] = _each_part(
                 value, lambda form: centring.substituted(form, self.lowered.graph.width)
             )
+
+    @property
+    def has_parameters(self) -> bool:
+        return any(
+            isinstance(item, cp.Parameter) or _has_open_setting(item) for item, _ in self.postponed.values()
+        )
 
     def stamp_data(self) -> None:
         self._stamps = [(data, stamp or memo.stamp(data)) for data, stamp in self._stamps]
@@ -340,9 +346,13 @@ def _needs_expansion(item: Any) -> bool:
 def _may_change(item: Any) -> bool:
     """Whether it may be lowered differently next time, from the same arguments."""
     if name := rule_name(item.__class__):
-        settings = (getattr(item, key, None) for key in SETTINGS) if name not in AFFINE_RULES else ()
-        return any(isinstance(part, cp.Expression) and not isinstance(part, cp.Constant) for part in settings)
+        return name not in AFFINE_RULES and _has_open_setting(item)
     return type(item).__name__ not in ("Variable", "Constant", "Minimize", "Maximize")
+
+
+def _has_open_setting(item: Any) -> bool:
+    settings = (getattr(item, key, None) for key in SETTINGS)
+    return any(isinstance(part, cp.Expression) and not isinstance(part, cp.Constant) for part in settings)
 
 
 def _together(readers: list[DualReader]) -> DualReader:
