@@ -155,3 +155,19 @@ def test_logarithms_of_dense_data_stay_with_our_oracles_unless_the_model_is_tiny
     limits = [cp.sum(weights) == 1, sectors @ weights <= 0.3]
     problem = cp.Problem(cp.Maximize(cp.sum(cp.log(growth @ weights))), limits)
     assert assert_solves(problem, libraries=True).library == library
+
+
+@pytest.mark.parametrize(("rows", "library"), [(100, "HiGHS"), (2000, "PIQP")])
+def test_the_simplex_method_goes_first_only_on_few_rows(rows, library):
+    x, limits = cp.Variable(rows + 1), np.random.default_rng(0).uniform(1, 2, rows)
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [2 * x[1:] + x[:-1] <= limits, x >= 0])
+    assert library in repr(fw.explain(problem))
+    assert assert_solves(problem, duals=False, libraries=True).library == library
+
+
+def test_a_power_cone_reaches_the_library_without_copies_of_its_domain(monkeypatch):
+    regions, (x, y, z) = [], (cp.Variable(4) for _ in range(3))
+    replace_libraries(monkeypatch, lambda own, region, *rest: regions.append(region) or own(region, *rest))
+    problem = cp.Problem(cp.Maximize(cp.sum(z)), [cp.PowCone3D(x, y, z, 0.3), cp.sum(x + y) <= 1])
+    assert_solves(problem, 0.3**0.3 * 0.7**0.7, libraries=True)
+    assert regions[0].cones.nonnegative == 2 * z.size + 1

@@ -182,6 +182,8 @@ def _power_mean(rows: ConeRows, function: grouped.PowerMean, t: Form, z: Form) -
         else:
             rows.power(parts, z, _each(mean, z), 1 / (1 - function.p))
         return rows.nonnegative(stack([(total - mean).scaled(np.sign(function.p)), mean - t]))
+    if shares.size == 2:
+        return rows.power(*_pairs(z), t, shares[0] / shares.sum())
     if shares.size == 1:
         rows.nonnegative(z)
     while shares.size > 1:  # A geometric mean is one of the means of its pairs.

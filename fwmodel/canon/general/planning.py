@@ -68,7 +68,10 @@ def plan_for(graph: Graph, model: Model | None) -> Plan | None:
         return None
     is_linear = all(isinstance(node.function, Kinked) for node in graph.nodes)
     is_sparse = entries <= SPARSE_COLUMN * graph.width
-    library = libraries_for(_is_polyhedral(graph), max(_orders(graph), default=0), is_linear and is_sparse)[0]
+    rows = sum(form.size if form.products else np.count_nonzero(form.counts > 1) for form in graph.forms())
+    library = libraries_for(
+        _is_polyhedral(graph), max(_orders(graph), default=0), is_linear and is_sparse, int(rows)
+    )[0]
     is_dense = library == "PIQP" and _is_dense_program(graph, entries)
     is_small = work <= SMALL_WORK * (DENSE_SPEEDUP if is_dense else 1)
     if model is None:

@@ -8,9 +8,9 @@ from fwmodel.arrays import Array, Index
 from fwmodel.canon.general.epigraphs import real_symmetric, rule_for
 from fwmodel.canon.general.rows import ConeRows
 from fwmodel.canon.ir.domains import edge_of
-from fwmodel.canon.ir.forms import Form, stack
+from fwmodel.canon.ir.forms import NO_INDEX, Form, stack
 from fwmodel.canon.ir.graph import Cone, Graph
-from fwmodel.canon.ir.indices import marked
+from fwmodel.canon.ir.indices import marked, mask_of
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.canon.presolve.quadratics import root_matrix
@@ -42,6 +42,7 @@ def skeleton_of(graph: Graph, keeps_f: bool, earlier: Skeleton | None) -> Skelet
     weights, own = np.zeros(graph.width), own_terms(graph)
     graph.objective.pull_back(np.ones(1), weights)
     outline: list[object] = [keeps_f, graph.slot_count, graph.owner[: graph.width].tobytes()]
+    outline += [slots.tobytes() for slots in graph.implied]
     outline += [(part.cone, part.layout, part.slots.tobytes()) for part in graph.conditions]
     outline += [
         (
@@ -80,8 +81,10 @@ class _Writer:
         self.is_used = graph.owner[: graph.width] == -1
         self.terms: list[tuple[Function, Array, Form]] = []
         self.costs: list[Form] = []
+        # An atom's cone holds its domain, and a second copy would leave the duals without a limit.
+        is_needed = ~mask_of(np.concatenate([NO_INDEX, *graph.implied]), graph.slot_count)
         for condition in graph.conditions:
-            form = self._at(condition.slots)
+            form = self._at(condition.slots[is_needed[condition.slots]])
             if condition.layout:
                 self.rows.semidefinite(real_symmetric(form, condition.layout))
             else:

@@ -134,7 +134,8 @@ def imply_bounds(graph: Graph, unread: list[Node]) -> None:
         elif not is_read:
             _require_domain(graph, node, domain, np.arange(domain.form.size))
         elif not domain.form.products and (rows := _unstated_bounds(graph, domain.form)).size:
-            _require_domain(graph, node, domain, rows)
+            slots = _require_domain(graph, node, domain, rows)
+            graph.implied += [slots] if edge_of(node) else []
             graph.notes["bounds taken from atoms' domains"] += rows.size
 
 
@@ -144,12 +145,13 @@ def _unstated_bounds(graph: Graph, form: Form) -> Index:
     return rows[~(graph.interval(form.take(rows))[0] >= 0)]
 
 
-def _require_domain(graph: Graph, node: Node, domain: Domain, rows: Index) -> None:
+def _require_domain(graph: Graph, node: Node, domain: Domain, rows: Index) -> Index:
     """At a cone's apex, the multipliers of these rows are part of the cone's dual."""
     slots = graph.require(Cone.NONPOSITIVE, -domain.form.take(rows))
     if edge := edge_of(node):
         own = node.slots[edge.entries][rows]
         graph.undos.append(Undo(balance=lambda values, duals: np.subtract.at(duals, own, duals[slots])))
+    return slots
 
 
 def is_kept_definite(graph: Graph, form: Form, layout: Symmetric) -> bool:

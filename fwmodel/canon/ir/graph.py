@@ -76,6 +76,8 @@ class Graph:
         self.objective = Form(np.zeros(1))
         self.conditions: list[Condition] = []
         self.nodes: list[Node] = []
+        # The slots of the rows that only repeat a node's domain.
+        self.implied: list[Index] = []
         self.undos: list[Undo] = []
         self.notes: Counter[str] = Counter()
         self.width, self.slot_count = 0, 2

@@ -30,14 +30,21 @@ NEARLY_SOLVED = 1e-7
 RESIDUAL_SHARE = 0.1
 # The simplex method goes first with up to this many entries in a column, on average.
 SPARSE_COLUMN = 20
+# Its work grows as the rows squared. Beyond this many, as in a sorting network, it goes second.
+MOST_SIMPLEX_ROWS = 1500
 # Where the simplex method needs more pivots than this, an interior point method is faster.
 MOST_PIVOTS_PER_ROW, FEW_PIVOTS = 3, 200
 
 
-def libraries_for(is_polyhedral: bool, largest: int, is_sparse_and_linear: bool) -> list[str]:
-    """Those that apply, the quickest first. `largest` is the highest order of a semidefinite cone."""
+def libraries_for(is_polyhedral: bool, largest: int, is_sparse_and_linear: bool, rows: int) -> list[str]:
+    """Those that apply, the quickest first. `largest` is the highest order of a semidefinite cone.
+
+    `rows` leaves out bounds.
+    """
+    if is_polyhedral and is_sparse_and_linear:
+        return ["HiGHS", "PIQP", "Clarabel"] if rows <= MOST_SIMPLEX_ROWS else ["PIQP", "HiGHS", "Clarabel"]
     if is_polyhedral:
-        return ["HiGHS"] * is_sparse_and_linear + ["PIQP", "Clarabel"]
+        return ["PIQP", "Clarabel"]
     if largest > 4 * LARGEST_INTERIOR_ORDER:
         return ["SCS"]
     return ["SCS", "Clarabel"] if largest > LARGEST_INTERIOR_ORDER else ["Clarabel"]

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from fwmodel.arrays import Array
+from fwmodel.linear.compressed import row_counts
 from fwmodel.model import Model
 from fwmodel.oracles.general.libraries import SPARSE_COLUMN, libraries_for
 from fwmodel.oracles.general.sets import Finding, GeneralSet
@@ -76,7 +77,10 @@ def _attempts(
         return
     is_sparse_and_linear = not model.smooth.terms and region.matrix.nnz <= SPARSE_COLUMN * region.size
     libraries = libraries_for(
-        region.cones.is_polyhedral, max(region.cones.semidefinite, default=0), is_sparse_and_linear
+        region.cones.is_polyhedral,
+        max(region.cones.semidefinite, default=0),
+        is_sparse_and_linear,
+        int((row_counts(region.matrix) > 1).sum()),
     )
     accuracy = max(LIBRARY_ACCURACY * min(tol, 1e-6), 1e-14)
     if units is not None:
@@ -127,8 +131,16 @@ class _Attempt:
             ):
                 break
             self.answers.append(point.x)
+            if not is_decided and self._needs_balancing(point.x):
+                break
             proposal = replace(self.oracle, is_raw=False)(point, zoom * reach)
         return is_decided
+
+    def _needs_balancing(self, x: Array) -> bool:
+        """Refining is of no use while the cones are lopsided."""
+        oracle = self.oracle
+        is_first = len(self.answers) == 1 and oracle.balancing is None
+        return is_first and cone_balancing(oracle.region, x) is not None
 
     def _descend(self, start: Point, first: Proposal) -> tuple[Point, Proposal]:
         """The loop, with the strongly convex term of the paper's oracle in the metric of f's Hessian."""
