@@ -16,7 +16,7 @@ from fwmodel.api.factors import low_rank_values
 from fwmodel.api.geometric import LogLog, solve_geometric
 from fwmodel.api.log import Progress
 from fwmodel.api.options import Options
-from fwmodel.api.outcomes import result_of
+from fwmodel.api.outcomes import result_of, value_as_written
 from fwmodel.api.result import MOST_LISTED_ENTRIES, OnDemand, Result, State
 from fwmodel.api.routes import Solve
 from fwmodel.api.writeback import write_back
@@ -220,6 +220,9 @@ def _solve(
             duals = canonical.read_duals(decision.graph, decision.values, decision.duals)
         result = replace(result, solve_time=time.perf_counter() - started)
         write_back(problem, result, variables, duals, compile_time)
+        if (verdict := decision.verdict) and verdict.is_optimal and verdict.bound is None:
+            if (value := value_as_written(problem, result.value, verdict.round_off, options.tol)) is not None:
+                write_back(problem, result := replace(result, value=value), variables, duals, compile_time)
     finally:
         if progress:
             progress.close(result)

@@ -1,5 +1,6 @@
 """From the check's decision to the user's Result: signs, status and message."""
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +15,8 @@ from fwmodel.solver.monitor import History, Monitor
 from fwmodel.tables import counted
 
 MOST_NAMED = 3
+# The estimate of round-off leaves out that of folding constants, which a long sum multiplies.
+MOST_ROUND_OFFS = 100
 
 
 def result_of(decision: Decision, canonical: Canonical, monitor: Monitor, options: Options) -> Result:
@@ -86,3 +89,15 @@ def _clash(decision: Decision) -> str:
     is_implied = 0 < len(stated) < len(labels) or any(map(edge_of, graph.nodes))
     domains = ", given the variables' attributes and the atoms' domains" * is_implied
     return f"no point meets {' and '.join(names[:MOST_NAMED] + others)}{domains}"
+
+
+def value_as_written(problem: cp.Problem, value: float, round_off: float, tol: float) -> float | None:
+    """CVXPY's own value at the stored point, where ours has lost digits by multiplying a shift out.
+
+    None if ours is accurate, or if CVXPY's is further off than round-off explains, as at a domain's edge.
+    """
+    if round_off > tol * abs(value):
+        with suppress(RecursionError):
+            if abs((written := np.float64(problem.objective.value)) - value) <= MOST_ROUND_OFFS * round_off:
+                return written
+    return None

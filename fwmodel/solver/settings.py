@@ -45,7 +45,7 @@ SMALL_TERM = 10_000
 MOST_WHITENING_WORK = 2e9
 # A rejected answer is refined at these shares of the first move's length. Zero ends the refinement.
 ZOOMS = (1e-2, 1e-5, 0.0)
-# So is one that passes but misses a row by this share of `tol`, both relative to its size and absolutely.
+# So is one that passes but misses a row by this share of `tol`, in the absolute terms that CVXPY reports.
 CLOSE_CALL = 0.1
 # It keeps Newton's model bounded where a loss is flat.
 NEWTON_DAMPING = 1e-10

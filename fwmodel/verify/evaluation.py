@@ -128,8 +128,11 @@ class Evaluation:
     @property
     def excess(self) -> float:
         """The most by which a row misses its limit, in its own units, as CVXPY reports it."""
-        rows = [(part.cone, values) for part, values in self.rows.items() if not part.layout]
-        return max((float((abs(row) if cone == Cone.ZERO else row).max()) for cone, row in rows), default=0.0)
+        most = 0.0
+        for condition, rows in self.rows.items():
+            misses = -np.linalg.eigvalsh(condition.layout.unpack(rows)) if condition.layout else rows
+            most = max(most, float((np.abs(misses) if condition.cone == Cone.ZERO else misses).max()))
+        return most
 
     def pretend_inside(self, node: Node) -> None:
         """Evaluate a node at some point of its domain. A certificate of infeasibility needs no more."""

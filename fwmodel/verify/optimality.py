@@ -60,7 +60,10 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Verdict:
-    """Of the objective to minimize. `failure` names the first test that fails, and is empty if none does."""
+    """Of the objective to minimize. `failure` names the first test that fails, and is empty if none does.
+
+    `excess` is the violation in the rows' own units. It is measured only for a library's answer that passes.
+    """
 
     value: float
     gap: float
@@ -86,7 +89,7 @@ class _Test:
         self.question, self.candidate, self.graph = question, candidate, question.graph
         self.point = Evaluation(question.graph, candidate.values, question.tol)
         self.value, self.tol = self.point.value, question.tol
-        self.allowed = self.tol * abs(self.value)
+        self.allowed, self.resolution = self.tol * abs(self.value), 0.0
         if candidate.allowed is not None:
             self.allowed = candidate.allowed
             self.tol = (
@@ -111,7 +114,8 @@ class _Test:
             verdict = replace(again, is_zero=True) if again.is_optimal else verdict
         if verdict.failure:
             return replace(verdict, round_off=float(self.point.round_off.of(self.graph.objective)[0]))
-        return replace(verdict, excess=self.point.excess) if violation else verdict
+        excess = self.point.excess if violation and not candidate.tangents else 0.0
+        return replace(verdict, round_off=self.resolution, excess=excess)
 
     def _at_the_floor(self) -> Verdict | None:
         """An objective at the least that its atoms can be needs no constraint to hold it there."""
@@ -188,7 +192,8 @@ class _Test:
     def _unproved(self, lagrangian: Lagrangian, gain: float, allowed: float) -> tuple[float, str]:
         """The estimated gap, and the test that fails."""
         centring, x = self.question.centring, self.point.values
-        resolution = RESOLUTION * length(lagrangian.magnitudes * (centring.sizes(x) if centring else x))
+        sizes = centring.sizes(x) if centring else x
+        resolution = self.resolution = RESOLUTION * length(lagrangian.magnitudes * sizes)
         coarsest = max(COARSEST_VALUE * abs(self.value), allowed)
         is_gainful = gain > allowed and self.point.violation > FORGIVEN * self.tol
         allowed += min(resolution, coarsest)

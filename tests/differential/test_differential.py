@@ -27,11 +27,14 @@ def test_a_library_that_diverges_along_a_repeated_column_is_not_followed():
     assert max(abs(variable.value).max() for variable in problem.variables()) < 100
 
 
-def test_a_point_that_is_barely_feasible_is_refined():
-    problem = build(13902)[-1]
+@pytest.mark.parametrize("case", [13902, 14441])
+def test_a_point_that_is_barely_feasible_is_refined(case):
+    problem = build(case)[-1]
     assert fw.solve(problem).status == "optimal"
     assert max(constraint.violation().max() for constraint in problem.constraints) < 1e-6
 
 
-def test_repeated_rows_that_clash_by_their_round_off_are_not_infeasible():
-    assert (verdict := judge(27954, time_limit=30)).name in (*FINISHED, "optimal_inaccurate"), verdict
+# Repeated rows that clash by their round-off, and a value that has four digits left.
+@pytest.mark.parametrize("case", [27954, 15237])
+def test_round_off_in_unix_time_gives_no_false_answer(case):
+    assert (verdict := judge(case, time_limit=30)).name in (*FINISHED, "optimal_inaccurate"), verdict
