@@ -3,9 +3,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.fft
 import scipy.sparse as sp
 
 from benchmarks import routes
+from benchmarks.large import fft_deconvolution
 from benchmarks.problems import HARDER, QUICK_SIZES, STANDARD, completion, correlated
 from fwmodel.linear import Dense
 from fwmodel.solver.correctors.newton.box_qp import BoxQP
@@ -166,3 +168,12 @@ def test_one_row_that_ties_two_groups():
     for other in (1, 2, 3):
         problem = cp.Problem(cp.Minimize(fit), [cp.sum(X, axis=0) == 1, X[0, 0] + X[0, other] >= 1.5])
         assert assert_solves(problem, duals=False).iterations < 60
+
+
+def test_proximal_steps_take_over_where_conjugate_gradients_keep_changing_face(monkeypatch):
+    """Newton steps alone need about 35,000 blurs."""
+    blurs, transform = [], scipy.fft.rfft2
+    monkeypatch.setattr(scipy.fft, "rfft2", lambda image: blurs.append(1) or transform(image))
+    problem = fft_deconvolution(np.random.default_rng(0), 128, 128)
+    problem.solve(method="fw")
+    assert problem.status == cp.OPTIMAL and len(blurs) < 22_000

@@ -7,6 +7,7 @@ import numpy as np
 from fwmodel.oracles.restriction import resting
 from fwmodel.solver import settings
 from fwmodel.solver.correctors.base import NewtonCorrector
+from fwmodel.solver.correctors.race import Race
 from fwmodel.solver.objective import Point
 from fwmodel.solver.segment import Segment
 
@@ -20,15 +21,18 @@ class Automatic(NewtonCorrector):
         super().__init__(is_late)
         self._is_plain, self._is_committed, self._may_jump = True, False, True
         self._gap, self._steps, self._batch, self._digits_per_step = np.inf, 0, 0, np.nan
+        self._race = Race()
 
     def begin(self, point: Point) -> Point:
         self._gap, self._batch = np.inf, 0
         self._is_plain &= point.objective.blocks.has_linear_oracle
+        self._race.cancel()
         return point
 
     def expect_flat_valley(self) -> None:
         self._is_plain, self._is_committed = False, True
         self.newton.damping = min(self.newton.damping, settings.VALLEY_DAMPING)
+        self._race.cancel()
 
     def propose(self, segment: Segment, stepped: Point) -> Point | None:
         point, objective = segment.start, segment.start.objective
@@ -40,6 +44,10 @@ class Automatic(NewtonCorrector):
         ):
             return None
         self._is_plain = False
+        if self._race.steps_left > 0:
+            proposal = self.accelerated.propose(point, settings.LONGEST_BATCH)
+            self._race.after_proximal(point.value - proposal.value, settings.LONGEST_BATCH)
+            return proposal
         if self._batch:
             self._digits_per_step = max(digits / self._batch, 1e-3)
         to_go = np.clip(np.log10(segment.gap / np.float64(self.wanted_gap)), *settings.DIGITS_TO_GO)
@@ -54,7 +62,11 @@ class Automatic(NewtonCorrector):
             self._is_committed |= self._is_due(remaining, whole_price)
             if self._is_committed or price < settings.CHEAP_STEPS:
                 self._batch, self._may_jump = 0, False
-                return self._newton_or_proximal(point, stepped, working)
+                proposal, hessian = self._newton_or_proximal(point, stepped, working), working.hessian
+                if self.newton.is_struggling and working.is_polyhedral and not working.suits_dual:
+                    work = hessian.products * hessian.product_cost / step_cost
+                    self._race.after_newton(point.value - proposal.value, work)
+                return proposal
             self._may_jump &= working.is_polyhedral
             if self._may_jump and (
                 jump := self._from_vertex(segment, stepped, settings.CHEAP_STEPS * step_cost)

@@ -145,6 +145,7 @@ class Hessian:
 
     def __init__(self, point: Point, layouts: dict[int, Layout], weights: list[LinearMap]) -> None:
         self.size, self.layouts, self.weights, self.parts = point.x.size, layouts, weights, []
+        self.products = 0
         for position, (term, weight) in enumerate(zip(point.objective.smooth.terms, weights)):
             if position not in layouts or layouts[position].map is not term.map:
                 layouts[position] = Layout(term.map)
@@ -159,6 +160,7 @@ class Hessian:
         return sum(part.block_cost(size) for part in self.parts)
 
     def apply(self, vector: Array) -> Array:
+        self.products += 1
         return sum((part.apply(vector) for part in self.parts), np.zeros(vector.size))
 
     @cached_property

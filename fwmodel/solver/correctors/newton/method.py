@@ -26,6 +26,11 @@ class Newton:
         self.damping, self._dual_damping = settings.FIRST_DAMPING, settings.FIRST_DUAL_DAMPING
         self._layouts: dict[int, Layout] = {}
 
+    @property
+    def is_struggling(self) -> bool:
+        """Whether the last subproblem did not settle on a face."""
+        return self._failures > 0
+
     def prepare(self, point: Point, lipschitz: float = 1.0) -> WorkingSet:
         """Cheap: it holds an estimate of the step's cost, and computes no matrix yet."""
         point.objective.layouts = self._layouts
