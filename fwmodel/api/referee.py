@@ -213,7 +213,7 @@ class GeneralSetCheck:
 
     def is_close_call(self) -> bool:
         verdict = self.referee.decision.verdict
-        return verdict is not None and verdict.excess > CLOSE_CALL * self.question.tol
+        return verdict is not None and (verdict.is_zero or verdict.excess > CLOSE_CALL * self.question.tol)
 
     def _snapped(self, values: Array, level: float) -> Array:
         """An interior point only nears its bounds and zeros, and a row of such entries is all noise."""

@@ -8,7 +8,7 @@ from fwmodel.canon.ir.graph import Cone
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import FLAT
+from fwmodel.verify.allowances import FAR_OUT, FLAT
 from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.optimality import Question
 from fwmodel.verify.specks import Specks
@@ -51,8 +51,22 @@ def check_ray(question: Question, direction: Array, values: Array) -> bool:
 
 
 def check_unboundedness(question: Question, direction: Array, values: Array) -> bool:
-    is_feasible = Evaluation(question.graph, values, question.tol).violation <= question.tol
+    point = Evaluation(question.graph, values, question.tol)
+    is_feasible = point.violation <= question.tol and not _rests_on_specks(point, question.tol)
     return is_feasible and check_ray(question, direction, values)
+
+
+def _rests_on_specks(point: Evaluation, tol: float) -> bool:
+    """Far enough out, round-off in place of zeros can meet rows that clash."""
+    graph, sizes = point.graph, np.abs(point.values) * point.is_variable
+    if sizes.max(initial=0.0) < FAR_OUT:
+        return False
+    specks = Specks(graph)
+    forms = [part.form for part in graph.conditions] + [node.argument for node in point.in_conditions]
+    return any(
+        (specks.of(form).linear_value(sizes) > tol * np.maximum(np.abs(form.value(point.values)), 1.0)).any()
+        for form in forms
+    )
 
 
 def _changes(form: Form, rates: Array, specks: Specks) -> Array:

@@ -34,7 +34,8 @@ def test_a_point_that_is_barely_feasible_is_refined(case):
     assert max(constraint.violation().max() for constraint in problem.constraints) < 1e-6
 
 
-# Repeated rows that clash by their round-off, and a value that has four digits left.
-@pytest.mark.parametrize("case", [27954, 15237])
-def test_round_off_in_unix_time_gives_no_false_answer(case):
+# Repeated rows that clash by their round-off, a value that has four digits left, a point that only specks
+# make feasible, and an optimum of zero in tiny units.
+@pytest.mark.parametrize("case", [27954, 15237, 35807, 43219])
+def test_round_off_gives_no_false_answer(case):
     assert (verdict := judge(case, time_limit=30)).name in (*FINISHED, "optimal_inaccurate"), verdict

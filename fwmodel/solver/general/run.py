@@ -35,7 +35,7 @@ class GeneralCheck(Protocol):
     def accepts_ray(self, library: str, x: Array, direction: Array) -> bool: ...
 
     def is_close_call(self) -> bool:
-        """Whether the point that was accepted is feasible with little to spare."""
+        """Whether the point that was accepted is only just feasible, or passes only as an optimum of zero."""
 
 
 def solve_general(
