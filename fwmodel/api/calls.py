@@ -220,7 +220,7 @@ def _solve(
             duals = canonical.read_duals(decision.graph, decision.values, decision.duals)
         result = replace(result, solve_time=time.perf_counter() - started)
         write_back(problem, result, variables, duals, compile_time)
-        if (verdict := decision.verdict) and verdict.is_optimal and verdict.bound is None:
+        if (verdict := decision.verdict) and verdict.is_optimal:
             if (value := value_as_written(problem, result.value, verdict.round_off, options.tol)) is not None:
                 write_back(problem, result := replace(result, value=value), variables, duals, compile_time)
     finally:

@@ -122,7 +122,11 @@ class Budget(Block):
             if not binding.any():
                 return unconstrained, np.zeros(len(rows))
 
+        # The last trial's steps that moved its points, and that the multipliers have yet to take.
+        owed = np.zeros(len(rows))
+
         def evaluate(multipliers: Array) -> Trial:
+            owed[:] = 0.0
             flat = base.solve(cost + (multipliers[:, None] * rows).ravel(), anchor, metric)
             points = flat.reshape(shape)
             used = rows * points
@@ -142,6 +146,7 @@ class Budget(Block):
                 moved = np.clip(flat - (step[:, None] * moves).ravel(), *base.extent()).reshape(shape)
                 near &= np.abs(row_sums(rows * moved) - target) <= 8 * EPSILON * magnitude
                 points, solved = np.where(near[:, None], moved, points), solved | near
+                owed[near] = step[near]
             return Trial(points, np.where(solved, 0.0, excess), step)
 
         def spread() -> Array:
@@ -153,7 +158,7 @@ class Budget(Block):
             if found := find_multiplier(along, guess[0], lambda: spread()[0] / 8):
                 return found[0], np.array([found[1]])
         points, multipliers = find_multipliers(evaluate, guess, spread)
-        return np.minimum(np.maximum(points.ravel(), base.lower), base.upper), multipliers
+        return np.minimum(np.maximum(points.ravel(), base.lower), base.upper), multipliers + owed
 
     def _guess(self, base: Separable, cost: Array, anchor: Array, metric: Array, target: Array) -> Array:
         rows, shape = self.rows, self.rows.shape
@@ -343,7 +348,7 @@ def _along_row(
         if abs(excess) <= 1e-9 * magnitude:
             moved = np.minimum(np.maximum(point - step * moves, base.lower), base.upper)
             if abs(row.dot(moved) - target) <= 8 * EPSILON * magnitude:
-                return moved, 0.0, 0.0
+                return moved, 0.0, step
         return point, excess, step
 
     return evaluate

@@ -108,6 +108,7 @@ def find_multiplier(
 ) -> tuple[Array, float] | None:
     """The quick search for a single row: `evaluate` returns the fields of a trial, with plain numbers.
 
+    With an excess of zero, the step is one that the point has already taken.
     None means a hard case, such as a jump, which is left to `find_multipliers`.
     """
     multiplier, low, high, reach = guess, least, np.inf, 0.0
@@ -115,7 +116,7 @@ def find_multiplier(
     for count in range(30):
         point, excess, step = evaluate(multiplier)
         if excess == 0:
-            return point, multiplier
+            return point, multiplier + step
         if excess > 0:
             low, low_excess = multiplier, excess
         elif excess < 0:

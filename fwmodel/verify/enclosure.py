@@ -7,6 +7,7 @@ from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Cone, Graph
 from fwmodel.canon.ir.kinks import Abs, Largest, Norm, OfSpectrum, Pos
 from fwmodel.canon.ir.nodes import Node
+from fwmodel.canon.ir.ranges import limits_of
 from fwmodel.smooth.elementwise import AbsPower, PosPower
 from fwmodel.smooth.grouped import NormPower
 
@@ -24,7 +25,8 @@ def stated_box(graph: Graph) -> tuple[Array, Array]:
             is_alone = form.is_alone & (graph.owner[form.cols] < 0)
             for sign, ends, tightest in ((-1, lower, np.maximum), (1, upper, np.minimum)):
                 mine = is_alone if condition.cone == Cone.ZERO else is_alone & (sign * form.vals > 0)
-                tightest.at(ends, form.cols[mine], 0.0 - form.offset[form.rows[mine]] / form.vals[mine])
+                limits = limits_of(form.vals[mine], form.offset[form.rows[mine]], condition.cone == Cone.ZERO)
+                tightest.at(ends, form.cols[mine], limits)
     return lower, upper
 
 

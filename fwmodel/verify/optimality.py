@@ -112,10 +112,14 @@ class _Test:
             self.allowed = self.zero
             again = self._at_the_floor() or self._within_allowed(bound)
             verdict = replace(again, is_zero=True) if again.is_optimal else verdict
+        # A constant that the other terms cancel, as a shift leaves one, takes digits from the bound too.
+        noise = RESOLUTION * abs(float(self.graph.objective.offset[0]))
+        if verdict.bound is not None and noise > FORGIVEN * self.allowed and not verdict.is_zero:
+            verdict = replace(verdict, bound=verdict.bound - noise, gap=verdict.gap + noise)
         if verdict.failure:
             return replace(verdict, round_off=float(self.point.round_off.of(self.graph.objective)[0]))
         excess = self.point.excess if violation and not candidate.tangents else 0.0
-        return replace(verdict, round_off=self.resolution, excess=excess)
+        return replace(verdict, round_off=max(self.resolution, noise), excess=excess)
 
     def _at_the_floor(self) -> Verdict | None:
         """An objective at the least that its atoms can be needs no constraint to hold it there."""
@@ -254,7 +258,9 @@ class _Test:
         sizes -= np.minimum(
             noise, sizes if is_proved else np.minimum(sizes, NOISIEST * lagrangian.magnitudes)
         )
-        return slack + float(sizes @ np.fmin(reach, sizes / (whole if is_proved else steady)))
+        # Over the curvature, a residual's worth is of second order, and would pass duals with one digit.
+        moves = sizes / (whole * self.tol**0.25 if is_proved else steady)
+        return slack + float(sizes @ np.fmin(reach, moves))
 
     def _room(self, lagrangian: Lagrangian, lower: Array, upper: Array) -> Array:
         """How far each column can move the way that the residual draws it. It overwrites the box."""

@@ -8,7 +8,7 @@ from fwmodel.canon.ir.graph import Cone
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import FAR_OUT, FLAT
+from fwmodel.verify.allowances import FAR_OUT, FLAT, FORGIVEN
 from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.optimality import Question
 from fwmodel.verify.specks import Specks
@@ -52,8 +52,10 @@ def check_ray(question: Question, direction: Array, values: Array) -> bool:
 
 def check_unboundedness(question: Question, direction: Array, values: Array) -> bool:
     point = Evaluation(question.graph, values, question.tol)
-    is_feasible = point.violation <= question.tol and not _rests_on_specks(point, question.tol)
-    return is_feasible and check_ray(question, direction, values)
+    tol = question.tol
+    # Nothing refines this point, so it must leave no doubt that the rows can be met.
+    is_feasible = point.violation <= FORGIVEN * tol or max(point.violation, point.excess) <= tol
+    return is_feasible and not _rests_on_specks(point, tol) and check_ray(question, direction, values)
 
 
 def _rests_on_specks(point: Evaluation, tol: float) -> bool:

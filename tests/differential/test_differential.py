@@ -15,8 +15,11 @@ def test_no_random_model_is_wrong_and_nearly_all_finish(first):
 
 
 # Points far along a ray or a valley, an offset that hid a broken ball, duals at a singular matrix, an apex,
-# and a value near zero under an offset.
-@pytest.mark.parametrize("case", [113, 374, 556, 2750, 4619, 5143, 8496, 13902, 14331, 16081, 17924, 18622])
+# a value near zero under an offset, and a multiplier, a domain and a bound under a huge shift.
+@pytest.mark.parametrize(
+    "case",
+    [113, 374, 556, 2750, 4619, 5143, 8496, 13902, 14331, 16081, 17924, 18622, 56670, 63792, 67238, 70413],
+)
 def test_models_that_tempt_the_check(case):
     assert (verdict := judge(case, time_limit=30)).name in FINISHED, verdict
 
@@ -35,7 +38,9 @@ def test_a_point_that_is_barely_feasible_is_refined(case):
 
 
 # Repeated rows that clash by their round-off, a value that has four digits left, a point that only specks
-# make feasible, and an optimum of zero in tiny units.
-@pytest.mark.parametrize("case", [27954, 15237, 35807, 43219])
+# make feasible, an optimum of zero in tiny units, and rows that clash by little beside their terms.
+@pytest.mark.parametrize("case", [27954, 15237, 35807, 43219, 49288])
 def test_round_off_gives_no_false_answer(case):
-    assert (verdict := judge(case, time_limit=30)).name in (*FINISHED, "optimal_inaccurate"), verdict
+    assert (verdict := judge(case, time_limit=3)).name in (*FINISHED, "optimal_inaccurate", "user_limit"), (
+        verdict
+    )

@@ -51,7 +51,7 @@ class Ranges:
         self, items: Index, coefficients: Array, offsets: Array, slots: Index, is_equality: bool | Mask
     ) -> None:
         """Add the rows coefficient·quantity[item] + offset ≤ 0, or = 0. Of equal limits, the first stands."""
-        limits = 0.0 - offsets / coefficients
+        limits = limits_of(coefficients, offsets, is_equality)
         for side, tightest in enumerate((np.maximum, np.minimum)):
             rows = marked((coefficients > 0 if side else coefficients < 0) | is_equality)[::-1]
             if not rows.size:
@@ -115,6 +115,14 @@ class Rows:
 
     def subset(self, rows: Index) -> "Rows":
         return Rows(self.form.take(rows), self.ranges.subset(rows))
+
+
+def limits_of(coefficients: Array, offsets: Array, is_equality: bool | Mask) -> Array:
+    """Where coefficient·x + offset is zero. An inequality's limit is rounded inwards, as a domain needs."""
+    limits = 0.0 - offsets / coefficients
+    if (outside := marked((coefficients * limits > -offsets) & np.logical_not(is_equality))).size:
+        limits[outside] = np.nextafter(limits[outside], -np.inf * coefficients[outside])
+    return limits
 
 
 def _round_off(limits: Array) -> Array:
