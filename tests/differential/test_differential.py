@@ -37,10 +37,21 @@ def test_a_point_that_is_barely_feasible_is_refined(case):
     assert max(constraint.violation().max() for constraint in problem.constraints) < 1e-6
 
 
-# Repeated rows that clash by their round-off, a value that has four digits left, a point that only specks
-# make feasible, an optimum of zero in tiny units, and rows that clash by little beside their terms.
-@pytest.mark.parametrize("case", [27954, 15237, 35807, 43219, 49288])
-def test_round_off_gives_no_false_answer(case):
-    assert (verdict := judge(case, time_limit=3)).name in (*FINISHED, "optimal_inaccurate", "user_limit"), (
-        verdict
-    )
+def test_repeated_rows_that_clash_by_their_round_off_are_not_infeasible():
+    assert (verdict := judge(27954, time_limit=30)).name in (*FINISHED, "optimal_inaccurate"), verdict
+
+
+# A point that only specks make feasible, and rows that clash by little beside their terms.
+@pytest.mark.parametrize("case", [35807, 49288])
+def test_an_infeasible_model_with_a_ray_is_not_unbounded(case):
+    assert (verdict := judge(case, time_limit=3)).name in (
+        "infeasible",
+        "optimal_inaccurate",
+        "user_limit",
+    ), verdict
+
+
+# A value that has four digits left once a shift is multiplied out, and an optimum of zero in tiny units.
+@pytest.mark.parametrize("case", [15237, 43219])
+def test_round_off_does_not_spoil_the_value(case):
+    assert (verdict := judge(case, time_limit=30)).name == "optimal", verdict

@@ -6,6 +6,7 @@ import pytest
 
 from fwmodel.verify.infeasibility import check_infeasibility, impossible_rows
 from fwmodel.verify.optimality import Candidate, Question, check_optimality
+from fwmodel.verify.oracle_bound import Tangents
 from fwmodel.verify.unboundedness import check_unboundedness
 from tests.canon.support import canonical, maximize, minimize
 
@@ -18,7 +19,7 @@ class Statement:
     def __init__(self, problem):
         compiled = canonical(problem, corrective="newton")  # Which leaves the user's own variables.
         self.graph, (self.unknown,) = compiled.statement, compiled.lowered.unknowns
-        self.question = Question(self.graph, 1e-6)
+        self.question, self.compiled = Question(self.graph, 1e-6), compiled
 
     def values(self, x):
         values = np.zeros(self.graph.width)
@@ -70,6 +71,20 @@ def test_only_the_right_point_with_the_right_duals_is_optimal(scale, row, shift)
         assert not statement.verdict(x, wrong, free).is_optimal
     assert not statement.verdict(x, price / 2, free + scale).is_optimal
     assert not statement.verdict(x * np.nan, price, free).is_optimal
+
+
+def test_a_proved_gap_does_not_excuse_duals_that_are_off_by_a_hundredth_on_dense_data():
+    y, x, turn = cp.Variable(3), TARGET - 1, np.linalg.qr(np.vander(TARGET))[0]
+    statement = Statement(minimize(cp.sum_squares(turn @ (y - TARGET)), [cp.sum(y) <= 6, y >= -10]))
+    values, tangents = statement.values(x), Tangents(statement.compiled.model, x)
+    right, wrong = (
+        check_optimality(
+            statement.question, Candidate(values, statement.duals([price, np.zeros(3)]), tangents=tangents)
+        )
+        for price in (2.0, 2.02)
+    )
+    assert right.is_optimal and wrong.bound == pytest.approx(3)
+    assert wrong.failure == "the duals are not optimal"
 
 
 def test_another_rows_size_does_not_excuse_a_broken_one():
