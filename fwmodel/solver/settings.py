@@ -84,7 +84,7 @@ FIRST_BATCH, LONGEST_BATCH = 4, 25
 TRIAL_SHARE, FORECAST_MARGIN = 1 / 8, 1.3
 # The forecast assumes that the digits still to gain lie in this range.
 DIGITS_TO_GO = 0.3, 8.0
-# They race a struggling Newton step for this many steps. It cuts `fft_deconvolution` to a third.
+# This many proximal steps race a struggling Newton step. That cuts `fft_deconvolution` to a third.
 RACE_STEPS = 2 * LONGEST_BATCH
 
 # Accelerated proximal gradient steps

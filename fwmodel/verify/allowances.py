@@ -15,6 +15,8 @@ RESOLUTION = 4 * EPSILON
 COARSEST_VALUE = 1e-5
 # A row's change along a ray is zero below this share of its terms. Columns of timestamps differ by 1e-9.
 FLAT = 1e-11
+# Where specks are all of a sum, it equals their worth but for rounding. So they excuse this multiple of it.
+SPECK_MARGIN = 2.0
 # Specks matter only to a point with an entry beyond this.
 FAR_OUT = 1e10
 # Near its edge an atom's slope has no limit. It counts up to this, or moves the value by one over this.

@@ -8,7 +8,7 @@ from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.graph import Cone, Graph
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.smooth.elementwise import Exp, Logistic, Power
-from fwmodel.verify.allowances import FORGIVEN, ROUND_OFF
+from fwmodel.verify.allowances import FORGIVEN, ROUND_OFF, SPECK_MARGIN
 from fwmodel.verify.enclosure import stated_box
 from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.lagrangian import Lagrangian
@@ -86,7 +86,7 @@ def _specks(lagrangian: Lagrangian) -> Array:
     """By column, the residual that round-off in place of zeros can leave."""
     specks, total = Specks(lagrangian.point.graph), np.zeros(lagrangian.residual.size)
     for form, duals in lagrangian.terms:
-        specks.of(form).pull_back(2 * np.abs(duals), total)
+        specks.of(form).pull_back(SPECK_MARGIN * np.abs(duals), total)
     return total
 
 

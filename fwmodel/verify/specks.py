@@ -23,10 +23,14 @@ class Specks:
             form.add_column_energy(np.ones(form.size), energies)
         return np.sqrt(energies)
 
+    def limits(self, form: Form) -> Array:
+        """By row, the size that none of its specks exceeds."""
+        return SPECK * np.sqrt(form.row_energy(np.ones(self._graph.width)))
+
     def of(self, form: Form) -> Form:
         """Their sizes. Those of a very large product are not sought."""
-        rows = np.sqrt(form.row_energy(np.ones(self._graph.width)))
+        limits = self.limits(form)
         form = form.flattened() if form.stored_entries <= MOST_WRITTEN_OUT else form
         sizes = np.abs(form.vals)
-        is_speck = sizes <= SPECK * np.minimum(rows[form.rows], self.column_lengths[form.cols])
+        is_speck = sizes <= np.minimum(limits[form.rows], SPECK * self.column_lengths[form.cols])
         return Form(np.zeros(form.size), (form.rows, form.cols, sizes)).only(is_speck)

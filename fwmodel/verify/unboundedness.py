@@ -8,7 +8,7 @@ from fwmodel.canon.ir.graph import Cone
 from fwmodel.canon.ir.kinks import Kinked
 from fwmodel.canon.ir.nodes import Node
 from fwmodel.smooth.quadratic import Quadratic
-from fwmodel.verify.allowances import FAR_OUT, FLAT, FORGIVEN
+from fwmodel.verify.allowances import FAR_OUT, FLAT, FORGIVEN, SPECK_MARGIN
 from fwmodel.verify.evaluation import Evaluation
 from fwmodel.verify.optimality import Question
 from fwmodel.verify.specks import Specks
@@ -51,10 +51,9 @@ def check_ray(question: Question, direction: Array, values: Array) -> bool:
 
 
 def check_unboundedness(question: Question, direction: Array, values: Array) -> bool:
-    point = Evaluation(question.graph, values, question.tol)
-    tol = question.tol
+    point, tol = Evaluation(question.graph, values, question.tol), question.tol
     # Nothing refines this point, so it must leave no doubt that the rows can be met.
-    is_feasible = point.violation <= FORGIVEN * tol or max(point.violation, point.excess) <= tol
+    is_feasible = point.violation <= FORGIVEN * tol or (point.violation <= tol and point.excess <= tol)
     return is_feasible and not _rests_on_specks(point, tol) and check_ray(question, direction, values)
 
 
@@ -74,7 +73,11 @@ def _rests_on_specks(point: Evaluation, tol: float) -> bool:
 def _changes(form: Form, rates: Array, specks: Specks) -> Array:
     """Zero where the terms cancel, or where they are specks beside both their rows and their columns."""
     changes = form.linear_value(rates)
-    noise = FLAT * np.sqrt(form.row_energy(rates**2)) + 2 * specks.of(form).linear_value(np.abs(rates))
+    noise = FLAT * np.sqrt(form.row_energy(rates**2))
+    # Finding specks writes the matrix out, so it waits for a row that they could decide.
+    most = SPECK_MARGIN * specks.limits(form) * np.abs(rates).sum()
+    if ((np.abs(changes) > noise) & ~(np.abs(changes) > noise + most)).any():
+        noise += SPECK_MARGIN * specks.of(form).linear_value(np.abs(rates))
     return np.where(np.abs(changes) <= noise, 0.0, changes)
 
 
