@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 import fwmodel as fw
 from fwmodel.arrays import LONG_VECTOR
-from fwmodel.canon.ir.forms import Form, merged
+from fwmodel.canon.ir.entries import merged
+from fwmodel.canon.ir.forms import Form
 from fwmodel.canon.ir.indices import is_distinct
 from fwmodel.canon.ir.ranges import Ranges
 

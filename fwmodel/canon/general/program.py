@@ -10,7 +10,8 @@ from fwmodel.arrays import SPECK, Array, Index
 from fwmodel.canon.general.epigraphs import rule_for
 from fwmodel.canon.general.skeleton import Skeleton, own_terms
 from fwmodel.canon.ir.convexity import faults_of
-from fwmodel.canon.ir.forms import Form, merged, stack
+from fwmodel.canon.ir.entries import merged
+from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Graph
 from fwmodel.linear import Sparse
 from fwmodel.linear.compressed import by_rows

@@ -8,7 +8,8 @@ from fwmodel.arrays import Array, Index
 from fwmodel.canon.general.epigraphs import real_symmetric, rule_for
 from fwmodel.canon.general.rows import ConeRows
 from fwmodel.canon.ir.domains import edge_of
-from fwmodel.canon.ir.forms import NO_INDEX, Form, stack
+from fwmodel.canon.ir.entries import NO_INDEX
+from fwmodel.canon.ir.forms import Form, stack
 from fwmodel.canon.ir.graph import Cone, Graph
 from fwmodel.canon.ir.indices import marked, mask_of
 from fwmodel.canon.ir.kinks import Kinked

@@ -5,30 +5,33 @@ from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
-import scipy.sparse as sp
 
 from fwmodel.arrays import EPSILON, LONG_VECTOR, Array, Index, Mask, filled
+from fwmodel.canon.ir.entries import (
+    NO_ENTRIES,
+    SMALL_MATRIX,
+    as_map,
+    entries_of_map,
+    entries_of_matrix,
+    merged,
+)
 from fwmodel.canon.ir.indices import (
     as_slice,
     is_distinct,
     is_full,
     is_rising,
     is_whole,
-    marked,
     mask_of,
     runs_from,
 )
 from fwmodel.linear import Dense, Diagonal, LinearMap, Placed, Sparse, Sum, compose, gather
+from fwmodel.linear.compressed import Entries
 
-Entries = tuple[Index, Index, Array]
 MappedColumns = tuple[LinearMap, Index]
 
-NO_INDEX = np.zeros(0, dtype=np.int64)
-NO_ENTRIES: Entries = (NO_INDEX, NO_INDEX, np.zeros(0))
 ZERO, ONE = np.float64(0), np.float64(1)
 FEW_ENTRIES = 2_000
 FEW_SPARSE_ENTRIES = 200_000
-SMALL_MATRIX = 40_000
 # Rows of more entries are quicker to sum as runs than to count into bins.
 LONG_ROW = 16
 
@@ -130,6 +133,7 @@ class Form:
 
     @property
     def _where(self) -> slice | Index:
+        """`cols`, to index by. A short form skips the cache, whose first use costs more than it saves."""
         return self._span if self.cols.size > LONG_VECTOR else self.cols
 
     @cached_property
@@ -203,7 +207,7 @@ class Form:
         parts, products = [entries], []
         for linear_map, columns in self.products:
             if index.size * linear_map.stored_entries <= FEW_ENTRIES * self.size or index.size == 1:
-                parts.append(_entries_of(linear_map.rows(index), columns))
+                parts.append(entries_of_matrix(linear_map.rows(index), columns))
             else:
                 products.append((compose(gather(index, self.size), linear_map), columns))
         return _built(self.offset[index], parts, products)
@@ -254,7 +258,7 @@ class Form:
             products.append((compose(outer, Diagonal(self.vals)), self.cols))
         elif self.cols.size:
             columns, places = np.unique(self.cols, return_inverse=True)
-            inner = _matrix_map(self.rows, places, self.vals, (self.size, columns.size))
+            inner = as_map(self.rows, places, self.vals, (self.size, columns.size))
             products.append((compose(outer, inner), columns))
         return _built(
             outer.apply(self.offset) if np.count_nonzero(self.offset) else np.zeros(outer.shape[0]),
@@ -266,7 +270,7 @@ class Form:
         """With its products written out as entries."""
         if not self.products:
             return self
-        parts = [(self.rows, self.cols, self.vals)] + [_flat(*product) for product in self.products]
+        parts = [(self.rows, self.cols, self.vals)] + [entries_of_map(*product) for product in self.products]
         return Form(self.offset, merged(parts))
 
     @property
@@ -282,9 +286,7 @@ class Form:
         if hit.any():
             rows, sources, vals = self.rows[hit], place[self.cols[hit]], self.vals[hit]
             if definition.products and not is_distinct(sources):
-                parts.append(
-                    definition.mapped(_matrix_map(rows, sources, vals, (self.size, definition.size)))
-                )
+                parts.append(definition.mapped(as_map(rows, sources, vals, (self.size, definition.size))))
             else:
                 parts.append(definition.take(sources).scaled(vals).spread(rows, self.size))
         for (linear_map, columns), is_touched in zip(self.products, touched):
@@ -302,7 +304,7 @@ class Form:
         if self.is_relabeling:
             parts.append(_placed(Diagonal(self.vals), position[self.cols], width))
         elif self.cols.size or not parts:
-            parts.append(_matrix_map(self.rows, position[self.cols], self.vals, (self.size, width)))
+            parts.append(as_map(self.rows, position[self.cols], self.vals, (self.size, width)))
         linear_map = parts[0] if len(parts) == 1 else Sum(parts)
         is_small = self.size * width <= SMALL_MATRIX and linear_map.stored_entries < np.inf
         return Dense(linear_map.to_dense()) if is_small and self.products else linear_map
@@ -370,50 +372,11 @@ def _built(offset: Array, parts: list[Entries], products: list[MappedColumns]) -
         stored, (height, width) = linear_map.stored_entries, linear_map.shape
         is_sparse = stored <= min(FEW_SPARSE_ENTRIES, 8 * (height + width), 0.1 * height * width)
         if height == 1 or stored <= FEW_ENTRIES or is_sparse or (len(products) > 8 and stored <= 1e6):
-            parts.append(_flat(linear_map, columns))
+            parts.append(entries_of_map(linear_map, columns))
         else:
             kept.append((linear_map, columns))
     parts = [part for part in parts if part[0].size]
     return Form(offset, NO_ENTRIES if not parts else parts[0] if len(parts) == 1 else merged(parts), kept)
-
-
-def _flat(linear_map: LinearMap, columns: Index) -> Entries:
-    height, width = linear_map.shape
-    if height > 1 and height * width > SMALL_MATRIX and not isinstance(linear_map, Dense):
-        return _entries_of(linear_map.to_sparse(), columns)
-    matrix = linear_map.adjoint(np.ones(1))[None] if height == 1 else linear_map.to_dense()
-    rows, places = np.nonzero(matrix)
-    return rows, columns[places], matrix[rows, places]
-
-
-def _entries_of(matrix: sp.csr_array, columns: Index) -> Entries:
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return merged([(rows, columns[matrix.indices], matrix.data)])
-
-
-def merged(parts: Sequence[Entries]) -> Entries:
-    rows, cols, vals = parts[0] if len(parts) == 1 else (np.concatenate(arrays) for arrays in zip(*parts))
-    keys = (rows.astype(np.int64, copy=False) << 32) + cols
-    if not is_rising(keys):
-        order = np.argsort(keys, kind="stable")
-        keys, vals = keys[order], vals[order]
-        if not is_full(is_new := keys[1:] != keys[:-1]):
-            firsts = marked(np.concatenate([[True], is_new]))
-            order = order[firsts]
-            sums = np.add.reduceat(vals, firsts)
-            # What cancellation leaves over has no meaningful sign.
-            vals = np.where(np.abs(sums) < 4 * EPSILON * np.add.reduceat(np.abs(vals), firsts), 0.0, sums)
-        rows, cols = rows[order], cols[order]
-    return (rows, cols, vals) if is_full(vals) else (rows[vals != 0], cols[vals != 0], vals[vals != 0])
-
-
-def _matrix_map(rows: Index, places: Index, vals: Array, shape: tuple[int, int]) -> LinearMap:
-    if shape[0] * shape[1] <= max(SMALL_MATRIX, 5 * vals.size):
-        matrix = np.zeros(shape)
-        matrix[rows, places] = vals
-        return Dense(matrix)
-    starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
-    return Sparse(sp.csr_array((vals.copy(), places.copy(), starts), shape=shape))
 
 
 def _placed(linear_map: LinearMap, index: Index, width: int) -> LinearMap:
